@@ -1,0 +1,97 @@
+/** The RFC 9209 error types that Underpass reports, each with its usual status. */
+const STATUS_OF = {
+  http_request_error: 400,
+  http_request_denied: 403,
+  destination_ip_prohibited: 403,
+  proxy_internal_error: 500,
+  proxy_configuration_error: 500,
+  dns_error: 502,
+  destination_ip_unroutable: 502,
+  destination_unavailable: 502,
+  connection_refused: 502,
+  connection_terminated: 502,
+  tls_protocol_error: 502,
+  tls_certificate_error: 502,
+  http_protocol_error: 502,
+  http_response_incomplete: 502,
+  proxy_loop_detected: 502,
+  connection_limit_reached: 503,
+  dns_timeout: 504,
+  connection_timeout: 504,
+  connection_read_timeout: 504,
+} as const;
+
+/** An RFC 9209 proxy error type. */
+export type ErrorCode = keyof typeof STATUS_OF;
+
+export function isErrorCode(text: string): text is ErrorCode {
+  return Object.hasOwn(STATUS_OF, text);
+}
+
+interface ErrorDetails {
+  status?: number;
+  cause?: unknown;
+  detail?: string;
+  receivedStatus?: number;
+}
+
+/** Every failure that Underpass throws, records or reports to a client. */
+export class ProxyError extends Error {
+  override readonly name = "ProxyError";
+  /** What kind of failure this is. */
+  readonly code: ErrorCode;
+  /** The HTTP status that goes with it. From `connect()`, the status that the proxy answered. */
+  readonly status: number;
+  /** @internal For the operator only. `message` goes to the client, so addresses, paths and advice belong here. */
+  readonly detail?: string;
+  /** @internal Set when the next proxy refused: the status it answered. */
+  readonly receivedStatus?: number;
+
+  constructor(code: ErrorCode, message: string, details: ErrorDetails = {}) {
+    super(message, details.cause === undefined ? undefined : { cause: details.cause });
+    this.code = code;
+    this.status = details.status ?? STATUS_OF[code];
+    if (details.detail) this.detail = details.detail;
+    if (details.receivedStatus) this.receivedStatus = details.receivedStatus;
+  }
+}
+
+export function messageOf(error: unknown): string {
+  if (error instanceof Error) return error.message;
+  return typeof error === "string" ? error : "no reason given";
+}
+
+export function asProxyError(error: unknown): ProxyError {
+  if (error instanceof ProxyError) return error;
+  return new ProxyError("proxy_internal_error", "the proxy failed", { cause: error, detail: messageOf(error) });
+}
+
+/** The client's message and the operator's detail, as one sentence. */
+export function fullReason(error: ProxyError): string {
+  return error.detail ? `${error.message}; ${error.detail}` : error.message;
+}
+
+/** The same failure, with the action that failed in front of it. */
+export function withContext(context: string, error: unknown): ProxyError {
+  const { code, message, status, cause, detail, receivedStatus } = asProxyError(error);
+  return new ProxyError(code, `${context}: ${message}`, { status, cause, detail, receivedStatus });
+}
+
+export function badRequest(message: string): ProxyError {
+  return new ProxyError("http_request_error", message);
+}
+
+export function connectionLost(cause?: unknown): ProxyError {
+  return new ProxyError("connection_terminated", "the connection was reset", { cause });
+}
+
+export function noAnswer(): ProxyError {
+  return new ProxyError("connection_timeout", "no answer in time", { detail: "see --connect-timeout" });
+}
+
+/** A bad option, flag or file. Option names in the message stand in backticks, so that the CLI can show flags. */
+export function usageError(message: string, cause?: unknown): ProxyError {
+  return new ProxyError("proxy_configuration_error", message, { cause });
+}
+
+export function ignore(): void {}

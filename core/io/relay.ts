@@ -1,0 +1,120 @@
+import { connectionLost, ignore, ProxyError } from "../errors.ts";
+import type { Channel } from "./channel.ts";
+import { pump, type Source } from "./pump.ts";
+import type { Watchdog } from "./watchdog.ts";
+
+/** A reset destroys what the kernel has yet to send, and no runtime tells how much that is. So it waits a little. */
+const SETTLE = { bytesPerMs: 100, maxMs: 2000 };
+
+export interface Traffic {
+  bytesUp: number;
+  bytesDown: number;
+}
+
+export interface RelayOptions {
+  watchdog: Watchdog;
+  traffic: Traffic;
+  idleTimeout: number;
+  halfCloseTimeout: number;
+  /** Slows a side down to a bandwidth limit. */
+  pace?: (side: Channel) => Source;
+}
+
+export function idleTooLong(): ProxyError {
+  return new ProxyError("connection_read_timeout", "nothing was sent for too long", { detail: "see --idle-timeout" });
+}
+
+export function halfClosedTooLong(): ProxyError {
+  return new ProxyError("connection_read_timeout", "one side finished and the other fell silent", {
+    detail: "see --half-close-timeout",
+  });
+}
+
+/** Carries bytes both ways until both sides have finished (draft §3.2), then closes them. Rejects on any other end. */
+export function relay(client: Channel, origin: Channel, options: RelayOptions): Promise<void> {
+  return new Relay(client, origin, options).run();
+}
+
+class Relay {
+  readonly #client: Channel;
+  readonly #origin: Channel;
+  readonly #options: RelayOptions;
+  /** The side that was first to be sent FIN. */
+  #ended: Channel | undefined;
+  /** The side that can no longer be written to. */
+  #lost: Channel | undefined;
+  #finish: (clean: boolean) => void = ignore;
+
+  constructor(client: Channel, origin: Channel, options: RelayOptions) {
+    this.#client = client;
+    this.#origin = origin;
+    this.#options = options;
+  }
+
+  run(): Promise<void> {
+    const { watchdog, traffic, idleTimeout } = this.#options;
+    const finished = new Promise<void>((resolve, reject) => {
+      this.#finish = (clean) => clean ? resolve() : reject(connectionLost());
+    });
+    const done = watchdog.wait(finished, idleTimeout, idleTooLong);
+    this.#carry(this.#client, this.#origin, (bytes) => {
+      traffic.bytesUp += bytes;
+      watchdog.extend();
+    });
+    this.#carry(this.#origin, this.#client, (bytes) => {
+      traffic.bytesDown += bytes;
+      watchdog.extend();
+    });
+    return done.then(() => this.#close(true), (error) => {
+      this.#close(false);
+      throw error;
+    });
+  }
+
+  #carry(from: Channel, to: Channel, onMoved: (bytes: number) => void): void {
+    if (to.socket.releasesChunks) from.socket.reuseChunks?.();
+    pump(this.#options.pace?.(from) ?? from, to, onMoved).then(
+      (delivered) => delivered ? this.#passFin(from, to) : this.#onWriteFailed(from, to),
+      () => this.#settle(from, to),
+    );
+  }
+
+  #passFin(from: Channel, to: Channel): void {
+    // A failed write can use up the reset, so that reading ends as if nothing had happened.
+    if (this.#lost === from || from.closed) return this.#settle(from, to);
+    if (this.#lost) return;
+    to.end().then(() => {
+      if (this.#ended) return this.#finish(true);
+      this.#ended = to;
+      if (this.#lost) return this.#settle(from, to);
+      this.#options.watchdog.limit(this.#options.halfCloseTimeout, halfClosedTooLong);
+    }, () => this.#onWriteFailed(from, to));
+  }
+
+  /** What is bound for the lost side is dropped; what it already sent goes on, in the other direction's pump. */
+  #onWriteFailed(from: Channel, lost: Channel): void {
+    if (this.#lost === from) return this.#finish(false);
+    const stillDelivering = this.#lost === undefined && this.#ended !== from;
+    this.#lost = lost;
+    if (stillDelivering) this.#options.watchdog.limit(this.#options.halfCloseTimeout, connectionLost);
+    else if (this.#ended === from) this.#settle(lost, from);
+    from.discard().then(() => this.#ended === from && this.#finish(false), () => this.#finish(false));
+  }
+
+  /** Everything that `lost` sent has been written to `survivor`, which now gets a moment to receive it. */
+  #settle(lost: Channel, survivor: Channel): void {
+    const { watchdog, traffic } = this.#options;
+    const sent = survivor === this.#client ? traffic.bytesDown : traffic.bytesUp;
+    const ms = Math.min(SETTLE.maxMs, Math.floor(sent / SETTLE.bytesPerMs));
+    if (ms === 0 || this.#lost === survivor || survivor.closed) return this.#finish(false);
+    this.#lost = lost;
+    lost.close();
+    watchdog.limit(ms, connectionLost);
+  }
+
+  /** A side that has not been sent FIN is reset, so that it cannot take a cut-off stream for a whole one. */
+  #close(clean: boolean): void {
+    this.#client.close(!clean && this.#ended !== this.#client);
+    this.#origin.close(!clean && this.#ended !== this.#origin);
+  }
+}

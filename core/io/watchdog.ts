@@ -1,0 +1,87 @@
+import type { ProxyError } from "../errors.ts";
+
+/**
+ * Bounds the waits of one connection, one at a time, with one timer. The timer is only replaced when a deadline moves
+ * closer, so a short connection arms it once and a busy tunnel never touches it.
+ */
+export class Watchdog {
+  #timer: ReturnType<typeof setTimeout> | undefined;
+  #timerDue = Infinity;
+  #due = Infinity;
+  #period = Infinity;
+  #onTimeout: (() => ProxyError) | undefined;
+  #interrupt: ((error: unknown) => void) | undefined;
+  #cancelled: { reason: unknown } | undefined;
+
+  get isCancelled(): boolean {
+    return this.#cancelled !== undefined;
+  }
+
+  /** Waits for `work`, for `ms` at most (0: no limit). */
+  wait<T>(work: Promise<T>, ms: number, onTimeout: () => ProxyError): Promise<T> {
+    return new Promise((resolve, reject) => {
+      work.then(resolve, reject);
+      if (this.#cancelled) return reject(this.#cancelled.reason);
+      this.#interrupt = reject;
+      this.limit(ms, onTimeout);
+    });
+  }
+
+  /** Like `wait`, for work that can be told to stop. A result that comes too late all the same goes to `discard`. */
+  async run<T>(
+    task: (signal: AbortSignal) => Promise<T>,
+    { ms, onTimeout, discard }: { ms: number; onTimeout: () => ProxyError; discard?: (late: T) => void },
+  ): Promise<T> {
+    if (this.#cancelled) throw this.#cancelled.reason;
+    const controller = new AbortController();
+    const work = task(controller.signal);
+    try {
+      return await this.wait(work, ms, onTimeout);
+    } catch (error) {
+      controller.abort(error);
+      work.then(discard, () => {});
+      throw error;
+    }
+  }
+
+  /** Gives the current wait a new limit, counted from now. */
+  limit(ms: number, onTimeout: () => ProxyError): void {
+    if (this.#cancelled) return;
+    this.#period = ms || Infinity;
+    this.#onTimeout = onTimeout;
+    const now = performance.now();
+    this.#due = now + this.#period;
+    if (this.#due < this.#timerDue) this.#arm(now);
+  }
+
+  /** Starts the current limit over, `delay` ms from now. */
+  extend(delay = 0): void {
+    this.#due = Math.max(this.#due, performance.now() + delay + this.#period);
+  }
+
+  /** Fails the current wait and every later one, and stops the timer. */
+  cancel(reason: unknown): void {
+    this.#cancelled ??= { reason };
+    this.#interrupt?.(reason);
+    clearTimeout(this.#timer);
+  }
+
+  /** Stops the timer for good, when nothing waits any more. */
+  stop(): void {
+    this.#interrupt = undefined;
+    this.cancel(undefined);
+  }
+
+  #arm(now: number): void {
+    clearTimeout(this.#timer);
+    this.#timerDue = this.#due;
+    this.#timer = setTimeout(() => this.#check(), Math.ceil(this.#due - now));
+  }
+
+  #check(): void {
+    const now = performance.now();
+    this.#timerDue = Infinity;
+    if (now >= this.#due) this.#interrupt?.(this.#onTimeout!());
+    else if (this.#due !== Infinity) this.#arm(now);
+  }
+}

@@ -1,0 +1,41 @@
+/** A connection, as a pair of web streams. */
+export interface Duplex {
+  /** Ends on the peer's FIN; errors on a reset. */
+  readonly readable: ReadableStream<Uint8Array>;
+  /** `close()` sends FIN and leaves `readable` open; `abort()` resets. */
+  readonly writable: WritableStream<Uint8Array>;
+}
+
+/** A duplex with what a real socket can add. A bare pair of streams always works. */
+export interface Socket extends Duplex {
+  /** Closes both directions at once, even under a blocked write; with a reset if asked and the runtime can. */
+  destroy?(reset: boolean): void;
+  /** True if `writable` keeps no reference to a chunk once its write has settled. */
+  readonly releasesChunks?: boolean;
+  /** Called by a reader that from now on is done with each chunk before it reads the next. */
+  reuseChunks?(): void;
+}
+
+/** Who is at the other end of an accepted connection. */
+export interface Peer {
+  /** An IP address. */
+  readonly address: string;
+}
+
+/** Everything the core asks of the world. Failures should be `ProxyError`s; any other becomes a 502. */
+export interface Network {
+  /** The addresses of a name, from the given DNS servers or else from the system. */
+  resolve(name: string, options: { servers?: readonly string[]; signal: AbortSignal }): Promise<string[]>;
+  /** Connects to an IP address. `signal` cancels the attempt and has no effect on an established socket. */
+  dial(address: string, port: number, options: { localAddress?: string; signal: AbortSignal }): Promise<Socket>;
+  /** Starts TLS as a client and verifies the server. Needed for `https://` upstreams. */
+  connectTls?(socket: Socket, options: { host: string; ca?: string }): Promise<Socket>;
+  /**
+   * Starts TLS as a server. With `clientCa`, it must reject any client without a valid certificate from that CA.
+   * Needed for `tlsCert`.
+   */
+  acceptTls?(
+    socket: Socket,
+    credentials: { cert: string; key: string; clientCa?: string },
+  ): Promise<{ socket: Socket; commonName?: string }>;
+}
