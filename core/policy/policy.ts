@@ -1,0 +1,131 @@
+import { ProxyError } from "../errors.ts";
+import { type Address, isLoopback } from "./address.ts";
+import { isWhollySpecial, specialKind } from "./guard.ts";
+import type { RangeMap } from "./range_map.ts";
+import { hasPort, type Ports, type Rule } from "./rule.ts";
+import { RuleSet } from "./rule_set.ts";
+import { authority, type Target } from "./target.ts";
+
+/** The rules that apply to one user, or to everyone else. */
+export interface Policy {
+  readonly allow: AllowList;
+  readonly deny: readonly RuleSet[];
+  readonly allowPort: Ports;
+  readonly allowPrivate: RangeMap<true>;
+  readonly report: boolean;
+}
+
+export interface AllowList {
+  readonly rules: RuleSet;
+  /** Those of the rules that name private places, and so lift the guard for them. */
+  readonly lifting: RuleSet;
+  readonly isDefault: boolean;
+  /** The user whose own list this is. */
+  readonly owner?: string;
+}
+
+/** A decision, with the rule that made it. */
+export interface Verdict {
+  readonly rule: string;
+  readonly refusal?: ProxyError;
+  readonly wouldDeny?: true;
+}
+
+/** Whether the proxy itself listens there. */
+export type IsOwnPort = (address: Address, port: number) => boolean;
+
+export function allowList(rules: Rule[] | undefined, allowPort: Ports, owner?: string): AllowList {
+  const lifts = (rule: Rule): boolean =>
+    rule.range ? isWhollySpecial(rule.range) : rule.name === "localhost" && rule.covers !== "below";
+  return {
+    rules: new RuleSet(rules ?? [{ text: "*" }], allowPort),
+    lifting: new RuleSet(rules?.filter(lifts) ?? [], allowPort),
+    isDefault: !rules,
+    owner,
+  };
+}
+
+/** Judges a target as it is written, without looking anything up. A name's addresses are left to `vetAll`. */
+export function judge(policy: Policy, target: Target, isOwnPort: IsOwnPort): Verdict {
+  const verdict = judgeByRules(policy, target);
+  if (verdict.refusal || !target.address) return verdict;
+  return vet(policy, { target, address: target.address, isOwnPort }) ?? verdict;
+}
+
+export function judgeByRules(policy: Policy, target: Target): Verdict {
+  for (const list of policy.deny) {
+    const rule = list.match(target);
+    if (rule) return deniedBy(rule, target);
+  }
+  const { rules, isDefault, owner } = policy.allow;
+  const rule = rules.match(target);
+  if (rule) return { rule: isDefault ? "allow * (default)" : describe("allow", rule) };
+
+  const isUsualPort = hasPort(policy.allowPort, target.port);
+  if (isUsualPort && policy.report) return { rule: "no allow rule", wouldDeny: true };
+  const exact = authority(target);
+  const fix = owner !== undefined
+    ? `add "${exact}" to allow in [users.${owner}]`
+    : isDefault && !(target.address && specialKind(target.address))
+    ? `add ${target.port} to --allow-port`
+    : `add --allow ${exact}`;
+  const message = isUsualPort
+    ? `${exact} is not on the allow list`
+    : `port ${target.port} is not allowed for ${target.host}`;
+  return {
+    rule: isUsualPort ? "no allow rule" : "allow-port",
+    refusal: new ProxyError("http_request_denied", message, { detail: `to allow it, ${fix}` }),
+  };
+}
+
+/** Those of a name's addresses that may be dialled. If there is none, `verdict` says why. */
+export function vetAll(
+  policy: Policy,
+  { target, addresses, isOwnPort }: { target: Target; addresses: readonly Address[]; isOwnPort: IsOwnPort },
+): { vetted: Address[]; verdict?: Verdict } {
+  const verdicts = addresses.map((address) => vet(policy, { target, address, isOwnPort }));
+  const vetted = addresses.filter((_, index) => !verdicts[index]);
+  return { vetted, verdict: vetted.length > 0 ? undefined : verdicts[0] };
+}
+
+/** Gives the refusal, or `undefined` if the address may be dialled. */
+function vet(
+  policy: Policy,
+  { target, address, isOwnPort }: { target: Target; address: Address; isOwnPort: IsOwnPort },
+): Verdict | undefined {
+  for (const list of policy.deny) {
+    const rule = list.matchAnyForm(address, target.port);
+    if (rule) return deniedBy(rule, target);
+  }
+  if (isOwnPort(address, target.port)) {
+    return guarded("own port", `${authority(target)} is this proxy itself`, "no flag allows that");
+  }
+  const kind = specialKind(address);
+  if (!kind || policy.allowPrivate.find(address)) return undefined;
+  const { lifting } = policy.allow;
+  if (lifting.matchAddress(address, target.port)) return undefined;
+  if (isLoopback(address) && lifting.matchName(target.host, target.port)) return undefined;
+  return guarded(
+    kind,
+    `${authority(target)} does not lead to a public address`,
+    `${address.text} is ${kind}; to allow it, add --allow-private ${address.text}`,
+  );
+}
+
+function deniedBy(rule: Rule, target: Target): Verdict {
+  const described = describe("deny", rule);
+  return {
+    rule: described,
+    refusal: new ProxyError("http_request_denied", `${authority(target)} is denied by a rule`, {
+      detail: `to allow it, remove the rule ${described}`,
+    }),
+  };
+}
+
+function guarded(kind: string, message: string, detail: string): Verdict {
+  return { rule: `guard (${kind})`, refusal: new ProxyError("destination_ip_prohibited", message, { detail }) };
+}
+
+function describe(list: "allow" | "deny", { text, file, line }: Rule): string {
+  return file ? `${list} ${text} (${file}:${line})` : `${list} ${text}`;
+}
