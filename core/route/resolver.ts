@@ -1,0 +1,77 @@
+import { ignore, messageOf, ProxyError } from "../errors.ts";
+import type { Network } from "../network.ts";
+import { type Address, parseAddress } from "../policy/address.ts";
+
+const CACHE_NAMES = 1024;
+const CACHE_MS = 10_000;
+const MAX_ADDRESSES = 32;
+
+/** RFC 6761 §6.3: never a question for a DNS server. */
+const LOCALHOST: readonly Address[] = [parseAddress("127.0.0.1")!, parseAddress("::1")!];
+
+interface Lookup {
+  readonly result: Promise<readonly Address[]>;
+  readonly controller: AbortController;
+  waiters: number;
+}
+
+interface ResolverOptions {
+  /** Answers given by the operator. */
+  fixed?: ReadonlyMap<string, readonly Address[]>;
+  servers?: readonly string[];
+}
+
+/** Turns names into addresses. Equal lookups are shared, and stopped when the last request for them gives up. */
+export class Resolver {
+  readonly #network: Network;
+  readonly #options: ResolverOptions;
+  readonly #cache = new Map<string, { addresses: readonly Address[]; expires: number }>();
+  readonly #pending = new Map<string, Lookup>();
+
+  constructor(network: Network, options: ResolverOptions = {}) {
+    this.#network = network;
+    this.#options = options;
+  }
+
+  /** The answer, if no lookup is needed for it. */
+  known(name: string): readonly Address[] | undefined {
+    const cached = this.#cache.get(name);
+    if (cached && cached.expires > performance.now()) return cached.addresses;
+    return this.#options.fixed?.get(name) ?? (name === "localhost" ? LOCALHOST : undefined);
+  }
+
+  lookUp(name: string, signal: AbortSignal): Promise<readonly Address[]> {
+    const lookup = this.#pending.get(name) ?? this.#start(name);
+    lookup.waiters++;
+    signal.addEventListener("abort", () => {
+      if (--lookup.waiters > 0 || this.#pending.get(name) !== lookup) return;
+      this.#pending.delete(name);
+      lookup.controller.abort();
+    }, { once: true });
+    return lookup.result;
+  }
+
+  #start(name: string): Lookup {
+    const controller = new AbortController();
+    const lookup = { result: this.#ask(name, controller.signal), controller, waiters: 0 };
+    this.#pending.set(name, lookup);
+    lookup.result.finally(() => this.#pending.get(name) === lookup && this.#pending.delete(name)).catch(ignore);
+    return lookup;
+  }
+
+  async #ask(name: string, signal: AbortSignal): Promise<readonly Address[]> {
+    let answers: string[];
+    try {
+      answers = await this.#network.resolve(name, { servers: this.#options.servers, signal });
+    } catch (cause) {
+      const code = cause instanceof ProxyError ? cause.code : "dns_error";
+      throw new ProxyError(code, `could not look up ${name}`, { cause, detail: messageOf(cause) });
+    }
+    const addresses = [...new Set(answers)].flatMap((text) => parseAddress(text) ?? []).slice(0, MAX_ADDRESSES);
+    if (addresses.length === 0) throw new ProxyError("dns_error", `${name} has no address`);
+    this.#cache.delete(name);
+    if (this.#cache.size === CACHE_NAMES) this.#cache.delete(this.#cache.keys().next().value!);
+    this.#cache.set(name, { addresses, expires: performance.now() + CACHE_MS });
+    return addresses;
+  }
+}
