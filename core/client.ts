@@ -1,0 +1,88 @@
+import { noAnswer, ProxyError, usageError, withContext } from "./errors.ts";
+import { type Credentials, type Login, loginOf } from "./http/basic.ts";
+import type { Channel } from "./io/channel.ts";
+import { Watchdog } from "./io/watchdog.ts";
+import type { Network } from "./network.ts";
+import { SETTINGS } from "./options/settings.ts";
+import { naming, type Parsed, parseOptions } from "./options/table.ts";
+import type { Duration } from "./options/types.ts";
+import * as read from "./options/values.ts";
+import { parseTarget } from "./policy/target.ts";
+import { closeHop, openHop } from "./route/hop.ts";
+import { Resolver } from "./route/resolver.ts";
+import { parseUpstream, type Upstream } from "./route/upstream.ts";
+
+/** The options of `connect()`. */
+export interface ConnectOptions {
+  /** An `http://`, `https://` or `socks5://` URL. A login in it is sent with the first request. */
+  proxy: string;
+  /** Cancels the attempt. It has no effect once the tunnel is open. */
+  signal?: AbortSignal;
+  /** Sent with the request, which saves a round trip, and sent again if the request has to be repeated. */
+  earlyData?: Uint8Array;
+  /** Called if the proxy answers 407. With credentials from it, the request is repeated once, on a new connection. */
+  onChallenge?: () => Credentials | undefined | Promise<Credentials | undefined>;
+  /** The certificates that an `https://` proxy is verified with, as PEM or a path. */
+  upstreamCa?: string;
+  /** For each request, from the lookup to the proxy's answer. Default: 30 s. */
+  connectTimeout?: Duration;
+}
+
+const OPTIONS = {
+  proxy: { parse: (value: unknown) => parseUpstream(read.text(value)) },
+  signal: { parse: (value: unknown) => instance(value, AbortSignal) },
+  earlyData: { parse: (value: unknown) => instance(value, Uint8Array) },
+  onChallenge: { parse: read.hook<NonNullable<ConnectOptions["onChallenge"]>> },
+  upstreamCa: SETTINGS.upstreamCa,
+  // Longer than a proxy's own timeouts usually are, so that its reason arrives first.
+  connectTimeout: { ...SETTINGS.connectTimeout, default: "30s" },
+};
+
+/** Checks the options at once, and gives the function that opens a tunnel to `host:port`. */
+export function tunnelOpener(options: ConnectOptions, network: Network): (hostPort: string) => Promise<Channel> {
+  const { proxy, ...settings } = parseOptions(OPTIONS, options);
+  if (!proxy) throw usageError("`proxy`: a proxy's URL is required");
+  const resolver = new Resolver(network);
+  return (hostPort) => open(hostPort, { ...settings, proxy, network, resolver });
+}
+
+async function open(
+  hostPort: string,
+  settings: Parsed<typeof OPTIONS> & { proxy: Upstream; network: Network; resolver: Resolver },
+): Promise<Channel> {
+  const { proxy, network, resolver, signal, earlyData, onChallenge, upstreamCa: ca, connectTimeout: ms } = settings;
+  const target = naming("target", () => parseTarget(read.text(hostPort)));
+  const watchdog = new Watchdog();
+  const request = (login?: Login): Promise<Channel | ProxyError> =>
+    watchdog.run((signal) => openHop(proxy, { network, resolver, signal, target, ca, earlyData, login }), {
+      ms,
+      onTimeout: noAnswer,
+      discard: closeHop,
+    }).catch((error) => {
+      throw watchdog.isCancelled ? error : withContext(`could not use the proxy ${proxy.label}`, error);
+    });
+
+  const cancel = (): void => watchdog.cancel(signal?.reason);
+  signal?.throwIfAborted();
+  signal?.addEventListener("abort", cancel);
+  try {
+    let hop = await request();
+    if (hop instanceof ProxyError && hop.status === 407 && onChallenge) {
+      // No deadline of ours: the hook may be asking a person.
+      const credentials = await watchdog.wait(Promise.resolve(onChallenge()), 0, noAnswer);
+      if (credentials) hop = await request(loginOf(credentials));
+    }
+    if (hop instanceof ProxyError) throw hop;
+    return hop;
+  } finally {
+    watchdog.stop();
+    signal?.removeEventListener("abort", cancel);
+  }
+}
+
+function instance<T>(value: unknown, type: { prototype: T; name: string }): T {
+  if (!Object.prototype.isPrototypeOf.call(type.prototype, value as object)) {
+    throw read.isNot(value, `of type ${type.name}`);
+  }
+  return value as T;
+}

@@ -1,0 +1,143 @@
+import { usageError } from "../errors.ts";
+import type { Network } from "../network.ts";
+import type { Address } from "../policy/address.ts";
+import { allowList, type Policy } from "../policy/policy.ts";
+import { type RangeMap, rangeSet } from "../policy/range_map.ts";
+import { EVERY_PORT, type Rule } from "../policy/rule.ts";
+import { RuleSet } from "../policy/rule_set.ts";
+import { Resolver } from "../route/resolver.ts";
+import type { Upstream } from "../route/upstream.ts";
+import { quote } from "../text.ts";
+import { SETTINGS, type Settings, type UserSettings } from "./settings.ts";
+import { parseOptions } from "./table.ts";
+import type { ProxyOptions } from "./types.ts";
+
+export interface Limits {
+  readonly open?: number;
+  readonly rate?: number;
+  readonly bandwidth?: number;
+}
+
+/** What applies to one user, or to everyone else. */
+export interface Profile {
+  readonly policy: Policy;
+  readonly upstreams: readonly Upstream[];
+  readonly limits?: Limits;
+}
+
+/** Options, checked and indexed. A request keeps the config it began with; a reload makes a new one. */
+export interface Config {
+  readonly settings: Settings;
+  readonly everyone: Profile;
+  readonly profiles: ReadonlyMap<string, Profile>;
+  readonly passwords: ReadonlyMap<string, string>;
+  readonly needsLogin: boolean;
+  readonly clients?: RangeMap<true>;
+  readonly balancers?: RangeMap<true>;
+  readonly direct: RuleSet;
+  readonly resolver: Resolver;
+  readonly tls?: { cert: string; key: string; clientCa?: string };
+}
+
+export function compile(options: ProxyOptions, network: Network): Config {
+  const settings = parseOptions(SETTINGS, options);
+  const everyone = commonProfile(settings);
+  const profiles = new Map([...settings.users ?? []].map(([name, user]) => [name, userProfile(name, user, everyone)]));
+  if ([everyone, ...profiles.values()].some(({ upstreams }) => !canReach(upstreams, network))) {
+    throw usageError("`upstream`: an https:// upstream needs a network with connectTls");
+  }
+  const fixed = new Map<string, Address[]>();
+  for (const { name, addresses } of settings.resolve ?? []) fixed.set(name, [...fixed.get(name) ?? [], ...addresses]);
+  return {
+    settings,
+    everyone,
+    profiles,
+    ...logins(settings),
+    clients: settings.allowClient && rangeSet(settings.allowClient),
+    balancers: settings.proxyProtocol && rangeSet(settings.proxyProtocol),
+    direct: new RuleSet(settings.direct ?? [], EVERY_PORT),
+    resolver: new Resolver(network, { fixed, servers: settings.dns?.length ? settings.dns : undefined }),
+    tls: tlsCredentials(settings, network),
+  };
+}
+
+export function canReach(upstreams: readonly Upstream[], network: Network): boolean {
+  return network.connectTls !== undefined || upstreams.every(({ protocol }) => protocol !== "https");
+}
+
+export function profileOf(config: Config, user: string | undefined): Profile {
+  return (user === undefined ? undefined : config.profiles.get(user)) ?? config.everyone;
+}
+
+function commonProfile(settings: Settings): Profile {
+  const { allow, allowFile, deny, denyFile, allowPort } = settings;
+  return {
+    policy: {
+      allow: allowList((allow ?? allowFile) && joined(allow, allowFile), allowPort),
+      deny: denyLists(joined(deny, denyFile)),
+      allowPort,
+      allowPrivate: rangeSet(settings.allowPrivate ?? []),
+      report: settings.report ?? false,
+    },
+    upstreams: settings.upstream ?? [],
+    limits: ifAny({ open: settings.maxPerClient, rate: settings.maxRate, bandwidth: settings.maxBandwidth }),
+  };
+}
+
+function userProfile(name: string, user: UserSettings, { policy, upstreams, limits }: Profile): Profile {
+  const open = Math.min(user.maxConnections ?? Infinity, user.maxPerClient ?? Infinity);
+  return {
+    policy: {
+      ...policy,
+      allow: user.allow ? allowList(user.allow, policy.allowPort, name) : policy.allow,
+      deny: [...policy.deny, ...denyLists(user.deny ?? [])],
+    },
+    upstreams: user.upstream ?? upstreams,
+    limits: ifAny({
+      open: open === Infinity ? limits?.open : open,
+      rate: user.maxRate ?? limits?.rate,
+      bandwidth: user.maxBandwidth ?? limits?.bandwidth,
+    }),
+  };
+}
+
+function logins({ user, users, authenticate, tlsClientCa }: Settings): Pick<Config, "passwords" | "needsLogin"> {
+  const passwords = new Map<string, string>();
+  for (const { username, password } of user ?? []) {
+    if (passwords.has(username) || users?.get(username)?.password) {
+      throw usageError(`\`user\`: ${quote(username)} has two passwords; keep one`);
+    }
+    passwords.set(username, password);
+  }
+  for (const [name, { password }] of users ?? []) {
+    if (password) passwords.set(name, password);
+    else if (!passwords.has(name) && !authenticate && !tlsClientCa) {
+      throw usageError(`\`users.${name}\`: this user has no way to log in; give it a password`);
+    }
+  }
+  // An empty list of users lets nobody in, as an empty allow list allows nothing.
+  const needsLogin = Boolean(user || authenticate || (tlsClientCa ? passwords.size : users));
+  if (needsLogin && tlsClientCa) {
+    throw usageError("`tlsClientCa`: the certificate is the login, so passwords would never be checked; remove them");
+  }
+  return { passwords, needsLogin };
+}
+
+function tlsCredentials({ tlsCert, tlsKey, tlsClientCa }: Settings, network: Network): Config["tls"] {
+  if (!tlsCert && !tlsKey && !tlsClientCa) return undefined;
+  if (!tlsCert || !tlsKey) throw usageError("a TLS listener needs both `tlsCert` and `tlsKey`");
+  if (!network.acceptTls) throw usageError("`tlsCert`: a TLS listener needs a network with acceptTls");
+  return { cert: tlsCert, key: tlsKey, clientCa: tlsClientCa };
+}
+
+function joined(first: Rule[] = [], second: Rule[] = []): Rule[] {
+  return first.concat(second);
+}
+
+function denyLists(rules: Rule[]): RuleSet[] {
+  return rules.length > 0 ? [new RuleSet(rules, EVERY_PORT)] : [];
+}
+
+function ifAny(limits: Limits): Limits | undefined {
+  return limits.open || limits.rate || limits.bandwidth ? limits : undefined;
+}

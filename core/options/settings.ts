@@ -1,0 +1,102 @@
+// The one table of settings. Options, flags, --help, environment variables and config keys all come from it.
+
+import { parseRuleFile, parseRules } from "../policy/rule.ts";
+import { parseUpstream } from "../route/upstream.ts";
+import { entriesOf, many, naming, type Parsed, parseOptions, type Setting } from "./table.ts";
+import type { ProxyOptions, ServeOptions, UserOptions } from "./types.ts";
+import * as read from "./values.ts";
+
+const rules = { value: "RULE", ...many((value) => parseRules(read.text(value))) };
+const ruleFiles = { value: "FILE", isFile: true, ...many((value) => parseRuleFile(read.file(value))) };
+const ranges = { value: "CIDR", ...many(read.ranges) };
+const ports = { value: "PORTS", many: true, parse: read.ports };
+const certificate = { value: "FILE", isFile: true, parse: (value: unknown) => read.pem(value, "CERTIFICATE") };
+const privateKey = { value: "FILE", isFile: true, parse: (value: unknown) => read.pem(value, "PRIVATE KEY") };
+const upstreams = { value: "URL", ...many((value) => parseUpstream(read.text(value))) };
+const endpoint = { value: "[HOST:]PORT", parse: read.endpoint };
+const time = { value: "TIME", parse: read.duration };
+const count = { value: "N", parse: read.count };
+const toggle = { parse: read.boolean };
+
+export const LISTENING = {
+  listen: { ...endpoint, default: "127.0.0.1:3128", help: "Where to listen" },
+  port: { ...endpoint, value: "PORT", help: "Short for --listen with a port alone" },
+  admin: { ...endpoint, help: "Serve /metrics, /healthz, /tunnels and a status page here" },
+  reusePort: { ...toggle, help: "Share the port with other instances" },
+} satisfies Record<Exclude<keyof ServeOptions, keyof ProxyOptions>, Setting>;
+
+const RULES = {
+  allow: { ...rules, help: "Allow only these (default: any public host)" },
+  deny: { ...rules, help: "Refuse these; deny wins" },
+  allowFile: { ...ruleFiles, help: "Allow rules, one on a line" },
+  denyFile: { ...ruleFiles, help: "Deny rules, one on a line, or a hosts file" },
+  allowPort: { ...ports, default: "80,443,563", help: "Ports for allow rules that name none" },
+  allowPrivate: { ...ranges, help: "Let tunnels reach this private range" },
+  report: { ...toggle, help: "Let through what only the allow list refuses, and mark it" },
+  requireTls: { ...ports, help: "On these ports, require a TLS hello for the target's name" },
+};
+
+const CLIENTS = {
+  allowClient: { ...ranges, help: "Serve only clients from this range" },
+  user: { value: "NAME:PASSWORD", ...many(read.credentials), help: "Require a login" },
+  users: { parse: parseUsers },
+  authKeepAlive: { ...toggle, help: "Keep the connection open after a 407" },
+  tlsCert: { ...certificate, help: "Listen with TLS, with this certificate" },
+  tlsKey: { ...privateKey, help: "The certificate's key" },
+  tlsClientCa: { ...certificate, help: "Require a client certificate from this CA" },
+  proxyProtocol: { ...ranges, help: "Expect a PROXY header from these balancers" },
+};
+
+const ROUTING = {
+  upstream: { ...upstreams, help: "Go through this http, https or socks5 proxy; the next if it is dead" },
+  direct: { ...rules, help: "Bypass the upstream for these" },
+  upstreamCa: { ...certificate, help: "Verify an https upstream with this CA" },
+  localAddress: { value: "IP", parse: read.address, help: "Dial from this address" },
+  noVia: { ...toggle, help: "Add no Via header (loops then go undetected)" },
+  resolve: { value: "NAME=IP[,IP]", ...many(read.fixedAnswer), help: "Answer this name without a lookup" },
+  dns: { value: "IP[:PORT]", ...many(read.dnsServers), help: "Ask this DNS server, not the system" },
+};
+
+const LIMITS = {
+  headTimeout: { ...time, default: "10s", help: "To send a request head" },
+  connectTimeout: { ...time, default: "10s", help: "For each of login check, lookup and dial" },
+  idleTimeout: { ...time, default: "15m", help: "Without a byte in either direction" },
+  halfCloseTimeout: { ...time, default: "60s", help: "The same, once one side has finished" },
+  grace: { ...time, default: "30s", help: "For tunnels to finish at shutdown" },
+  maxConnections: { ...count, default: "10000", help: "Connections at once" },
+  maxPerClient: { ...count, help: "Requests at once for one client (the user, else the address)" },
+  maxRate: { value: "N", parse: read.rate, help: "Requests a second for one client" },
+  maxBandwidth: { value: "SIZE", parse: read.size, help: "Bytes a second for one client, like 10MB" },
+};
+
+const HOOKS = {
+  authenticate: { parse: read.hook<NonNullable<ProxyOptions["authenticate"]>> },
+  decide: { parse: read.hook<NonNullable<ProxyOptions["decide"]>> },
+  onRecord: { parse: read.hook<NonNullable<ProxyOptions["onRecord"]>> },
+};
+
+export const USER_SETTINGS = {
+  password: { parse: read.password },
+  allow: rules,
+  deny: rules,
+  upstream: upstreams,
+  maxConnections: count,
+  maxPerClient: LIMITS.maxPerClient,
+  maxRate: LIMITS.maxRate,
+  maxBandwidth: LIMITS.maxBandwidth,
+} satisfies Record<keyof UserOptions, Setting>;
+
+/** Everything but the hooks, under the headings of `--help`. */
+export const GROUPS = { Listening: LISTENING, Rules: RULES, Clients: CLIENTS, Routing: ROUTING, Limits: LIMITS };
+
+export const SETTINGS = { ...RULES, ...CLIENTS, ...ROUTING, ...LIMITS, ...HOOKS } satisfies Record<
+  keyof ProxyOptions,
+  Setting
+>;
+
+export type Settings = Parsed<typeof SETTINGS>;
+export type UserSettings = Parsed<typeof USER_SETTINGS>;
+
+function parseUsers(value: unknown): Map<string, UserSettings> {
+  return new Map(entriesOf(value).map(([name, user]) => [name, naming(name, () => parseOptions(USER_SETTINGS, user))]));
+}

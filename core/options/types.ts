@@ -1,0 +1,161 @@
+import type { Credentials } from "../http/basic.ts";
+
+/** One value or several. */
+export type Many<T> = T | readonly T[];
+/** Milliseconds, or text like `"500ms"`, `"10s"` or `"5m"`. 0 is no limit. */
+export type Duration = number | string;
+
+/** A file's content, and the name that messages and records call it by. */
+export interface TextFile {
+  name: string;
+  text: string;
+}
+
+/** What `decide` is asked about. */
+export interface RequestInfo {
+  id: string;
+  /** The client's IP address. */
+  client: string;
+  user?: string;
+  method: string;
+  host: string;
+  port: number;
+  headers: Headers;
+}
+
+/** What `decide` may answer. Nothing at all lets the request go on as configured. */
+export type Decision =
+  | { deny: string; status?: number }
+  | { upstream?: Many<string>; localAddress?: string; tag?: string }
+  | undefined
+  | void;
+
+/** One request, however it ended. Fields that do not apply are left out. */
+export interface ProxyRecord {
+  /** When the request began, in ISO 8601. */
+  time: string;
+  id: string;
+  /** The client's IP address. */
+  client: string;
+  user?: string;
+  method?: string;
+  host?: string;
+  port?: number;
+  /** The address that was dialled, on a direct route. */
+  address?: string;
+  /** The upstream's URL, without its login. */
+  upstream?: string;
+  /** The status that the client was sent. */
+  status?: number;
+  /** An RFC 9209 error type. */
+  error?: string;
+  /** The error in words, for the operator; for a refusal, with the flag that would allow it. */
+  reason?: string;
+  rule?: string;
+  wouldDeny?: true;
+  tag?: string;
+  /** Payload bytes from the client. */
+  bytesUp: number;
+  /** Payload bytes to the client. */
+  bytesDown: number;
+  /** How long the lookup, the dial and any upstream's handshake took. */
+  connectMs?: number;
+  durationMs: number;
+}
+
+/** Limits on one client: the user, else the address. */
+export interface ClientLimits {
+  /** Requests open at once. */
+  maxPerClient?: number;
+  /** Requests a second. */
+  maxRate?: number;
+  /** Bytes a second, or text like `"10MB"`, for both directions together. */
+  maxBandwidth?: number | string;
+}
+
+/** One user's own settings. */
+export interface UserOptions extends ClientLimits {
+  password?: string;
+  /** Replaces the global allow list. */
+  allow?: Many<string>;
+  /** Adds to the global deny list. */
+  deny?: Many<string>;
+  upstream?: Many<string>;
+  /** For a user, the same as `maxPerClient`; the lower holds. */
+  maxConnections?: number;
+}
+
+/** Each option is its command-line flag in camelCase. `File` is how a file is given. */
+export interface ProxyOptions<File = TextFile> extends ClientLimits {
+  /** Rules for what may be reached. Left out: any public host. Empty: nothing. */
+  allow?: Many<string>;
+  /** Rules for what may not. Deny wins. */
+  deny?: Many<string>;
+  allowFile?: Many<File>;
+  denyFile?: Many<File>;
+  /** The ports that an allow rule without ports means. Default: 80, 443 and 563. */
+  allowPort?: Many<string | number>;
+  /** Ranges that may be reached though they are not public. */
+  allowPrivate?: Many<string>;
+  /** Ranges that clients may come from. */
+  allowClient?: Many<string>;
+  /** Lets through what only the allow list refuses, marked `wouldDeny`. */
+  report?: boolean;
+  /** Ports on which a tunnel must begin with a TLS hello for its target. */
+  requireTls?: Many<string | number>;
+
+  /** `"name:password"`. */
+  user?: Many<string>;
+  users?: Readonly<Record<string, UserOptions>>;
+  /** After a 407, reads another request from the same connection. */
+  authKeepAlive?: boolean;
+
+  /** `http://`, `https://` or `socks5://` proxies, tried in order. */
+  upstream?: Many<string>;
+  /** Rules for what bypasses the upstream. */
+  direct?: Many<string>;
+  /** PEM: the certificates that `https://` upstreams are verified with, in place of the runtime's. */
+  upstreamCa?: string | File;
+  localAddress?: string;
+  noVia?: boolean;
+  /** `"name=ip,ip"`. */
+  resolve?: Many<string>;
+  /** DNS servers, as `"ip"` or `"ip:port"`. */
+  dns?: Many<string>;
+
+  /** PEM. With `tlsKey`, clients reach the proxy over TLS. */
+  tlsCert?: string | File;
+  tlsKey?: string | File;
+  /** PEM. Clients need a certificate from this CA; its common name is the user. */
+  tlsClientCa?: string | File;
+
+  headTimeout?: Duration;
+  connectTimeout?: Duration;
+  idleTimeout?: Duration;
+  halfCloseTimeout?: Duration;
+  /** How long `close()` lets tunnels finish. Default: 30 s. Here, 0 is no wait. */
+  grace?: Duration;
+  /** Client connections open at once, counted from accept. Default: 10000. */
+  maxConnections?: number;
+  /** Balancers that begin each connection with a PROXY header. */
+  proxyProtocol?: Many<string>;
+
+  /** Called for each request with credentials whose name has no password in `user` or `users`. */
+  authenticate?: (login: Credentials & { client: string }) => boolean | Promise<boolean>;
+  /** Called after the rules allowed a request, before any lookup. It cannot lift the address guard. */
+  decide?: (request: RequestInfo) => Decision | Promise<Decision>;
+  /** Called once for each request, when it has ended. If it throws or rejects, the record counts as dropped. */
+  onRecord?: (record: ProxyRecord) => unknown;
+}
+
+/** The options of `serve()`, where a file may also be given by its path. */
+export interface ServeOptions extends ProxyOptions<string | TextFile> {
+  /** `"host:port"` or a port; port 0 picks a free one. Default: `"127.0.0.1:3128"`. */
+  listen?: string | number;
+  /** Short for `listen` with a port alone. */
+  port?: string | number;
+  /** Where to serve metrics, health and the status page. */
+  admin?: string | number;
+  /** Lets several processes listen on one port. */
+  reusePort?: boolean;
+}

@@ -1,0 +1,39 @@
+import type { Network, Peer, Socket } from "./network.ts";
+import { compile } from "./options/config.ts";
+import type { Duration, ProxyOptions, ProxyRecord } from "./options/types.ts";
+import { Engine } from "./server/engine.ts";
+
+/** What every proxy offers, whether or not it listens. */
+export interface ProxyControls<Options> extends AsyncDisposable {
+  /** The open tunnels and plain HTTP requests, as their records stand so far. */
+  tunnels(): ProxyRecord[];
+  /**
+   * Changes the given options for new requests, all at once; `undefined` restores a default. Open tunnels go on.
+   * A bad option throws, and then nothing has changed.
+   */
+  update(options: Options): void;
+  /** Stops taking requests, lets open ones finish for `grace`, and ends the rest. Resolves after the last record. */
+  close(options?: { grace?: Duration }): Promise<void>;
+}
+
+/** A proxy that is handed its connections. */
+export interface ProxyHandler extends ProxyControls<ProxyOptions> {
+  /** Serves one client connection, and resolves when it is closed. */
+  handle(duplex: Socket, peer?: Peer): Promise<void>;
+}
+
+/** Makes a proxy that serves any duplex, and reaches the world only through `network`. */
+export function createProxy(options: ProxyOptions, network: Network): ProxyHandler {
+  const engine = new Engine(compile(options, network), network);
+  let current = { ...options };
+  return {
+    handle: (duplex, peer = { address: "unknown" }) => engine.handle(duplex, peer),
+    tunnels: () => engine.tunnels(),
+    update(changes) {
+      engine.replaceConfig(compile({ ...current, ...changes }, network));
+      current = { ...current, ...changes };
+    },
+    close: (options) => engine.close(options),
+    [Symbol.asyncDispose]: () => engine.close(),
+  };
+}

@@ -1,0 +1,20 @@
+import { messageOf, ProxyError } from "../errors.ts";
+import { printable, shorten } from "../text.ts";
+import type { Connection } from "./connection.ts";
+
+/** Runs the embedder's code. If it throws or hangs, this request fails and nothing else. */
+export function runHook<T>(
+  connection: Connection,
+  { name, secret }: { name: string; secret?: string },
+  call: () => Promise<T>,
+): Promise<T> {
+  const failed = (detail: string, cause?: unknown): ProxyError =>
+    new ProxyError("proxy_internal_error", `the proxy's ${name} hook failed`, { cause, detail });
+  const result = call().catch((error) => {
+    if (error instanceof ProxyError && error.code === "connection_limit_reached") throw error;
+    const message = secret ? messageOf(error).replaceAll(secret, "***") : messageOf(error);
+    throw failed(printable(shorten(message, 300)), error);
+  });
+  const { watchdog, config } = connection;
+  return watchdog.wait(result, config.settings.connectTimeout, () => failed("it outlasted --connect-timeout"));
+}
