@@ -1,0 +1,47 @@
+import { readFileSync, statSync } from "node:fs";
+import { messageOf, type ProxyError, usageError } from "../core/errors.ts";
+import { decodeFile } from "../core/options/decode.ts";
+import { SETTINGS } from "../core/options/settings.ts";
+import { entriesOf, naming, type Table } from "../core/options/table.ts";
+import type { TextFile } from "../core/options/types.ts";
+import { quote } from "../core/text.ts";
+import { codeOf } from "./errors.ts";
+
+const MAX_FILE_BYTES = 128 * 2 ** 20;
+
+const READ_FAILURES: Record<string, string | undefined> = {
+  ENOENT: "no such file",
+  EISDIR: "it is a folder",
+  EACCES: "permission denied",
+  NotCapable: "Deno needs --allow-read for it",
+};
+
+export function readError(path: string, cause: unknown): ProxyError {
+  return usageError(`cannot read ${quote(path)}: ${READ_FAILURES[codeOf(cause)] ?? messageOf(cause)}`, cause);
+}
+
+export function readTextFile(path: string): TextFile {
+  let bytes: Uint8Array;
+  try {
+    if (statSync(path).size > MAX_FILE_BYTES) throw new Error("it is larger than 128 MiB");
+    bytes = readFileSync(path);
+  } catch (cause) {
+    throw readError(path, cause);
+  }
+  return { name: path, text: decodeFile(path, bytes) };
+}
+
+export function isPath(value: unknown): value is string {
+  return typeof value === "string" && !value.includes("-----BEGIN ");
+}
+
+/** The same options, with the content of each file in place of its path. */
+export function withFilesRead<Result>(options: object): Result {
+  const load = (value: unknown): unknown =>
+    Array.isArray(value) ? value.map(load) : isPath(value) ? readTextFile(value) : value;
+  return Object.fromEntries(
+    entriesOf(options).map((
+      [name, value],
+    ) => [name, (SETTINGS as Table)[name]?.isFile ? naming(name, () => load(value)) : value]),
+  ) as Result;
+}

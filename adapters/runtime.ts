@@ -1,0 +1,23 @@
+import type { Network, Peer, Socket } from "../core/network.ts";
+
+export interface ListenOptions {
+  address: string;
+  port: number;
+  reusePort?: boolean;
+}
+
+export interface Listener {
+  readonly port: number;
+  /** Stops accepting. Accepted sockets stay open. */
+  close(): void;
+}
+
+export type OnSocket = (socket: Socket, peer: Peer) => void;
+
+/** What differs between Node, Deno and Bun. */
+export interface Runtime {
+  listen(options: ListenOptions, onSocket: OnSocket): Promise<Listener>;
+  dial: Network["dial"];
+  /** Whether an address belongs to this machine. */
+  isLocal(address: string): boolean;
+}

@@ -1,0 +1,113 @@
+// TLS over any socket, with node:tls on every runtime. Deno's own listener cannot ask for a client certificate, and
+// neither it nor Bun's can begin after a PROXY header.
+
+import { createPrivateKey, createPublicKey, X509Certificate } from "node:crypto";
+import { isIP } from "node:net";
+import tls from "node:tls";
+import { connectionLost, messageOf, ProxyError, usageError } from "../core/errors.ts";
+import type { Network, Socket } from "../core/network.ts";
+import { codeOf } from "./errors.ts";
+import { TlsBridge } from "./tls_bridge.ts";
+
+type Credentials = Parameters<NonNullable<Network["acceptTls"]>>[1];
+
+const MAX_SPARE_SERVERS = 16;
+
+/**
+ * Only a `tls.Server` verifies client certificates, and it does not say which connection a handshake belongs to. So
+ * each server here does one handshake at a time.
+ */
+const spareServers = new WeakMap<Credentials, tls.Server[]>();
+
+function createServer({ cert, key, clientCa }: Credentials): tls.Server {
+  const verify = clientCa !== undefined;
+  return tls.createServer({
+    cert,
+    key,
+    ca: clientCa,
+    requestCert: verify,
+    rejectUnauthorized: verify,
+    minVersion: "TLSv1.2",
+    ALPNProtocols: ["http/1.1"],
+  });
+}
+
+export async function acceptTls(
+  transport: Socket,
+  credentials: Credentials,
+): Promise<{ socket: Socket; commonName?: string }> {
+  const spare = spareServers.get(credentials) ?? [];
+  spareServers.set(credentials, spare);
+  const server = spare.pop() ?? createServer(credentials);
+  const bridge = new TlsBridge(transport);
+  const secured = await handshake(bridge, (resolve, reject) => {
+    server.once("secureConnection", resolve).on("tlsClientError", reject).emit("connection", bridge.ciphertext);
+  });
+  // After a failure the server is dropped instead, as it may yet report on that connection.
+  if (spare.length < MAX_SPARE_SERVERS) spare.push(server.removeAllListeners("tlsClientError"));
+  if (!credentials.clientCa) return { socket: bridge };
+
+  // Runtimes differ on whether `rejectUnauthorized` ends the handshake, so the verdict is checked again here.
+  const subject = secured.authorized ? secured.getPeerCertificate()?.subject : undefined;
+  if (!subject) {
+    bridge.destroy(false);
+    throw new ProxyError("tls_certificate_error", "the client has no valid certificate");
+  }
+  return { socket: bridge, commonName: typeof subject.CN === "string" ? subject.CN : undefined };
+}
+
+export async function connectTls(transport: Socket, { host, ca }: { host: string; ca?: string }): Promise<Socket> {
+  const bridge = new TlsBridge(transport);
+  await handshake(bridge, (resolve, reject) => {
+    const servername = isIP(host) ? undefined : host;
+    const secured = tls.connect({ socket: bridge.ciphertext, host, servername, ca, rejectUnauthorized: true });
+    secured.on("error", reject).once("secureConnect", () => {
+      const mismatch = secured.authorized && tls.checkServerIdentity(host, secured.getPeerCertificate());
+      if (!secured.authorized || mismatch) reject(mismatch || secured.authorizationError);
+      else resolve(secured);
+    });
+  });
+  return bridge;
+}
+
+function handshake(
+  bridge: TlsBridge,
+  start: (resolve: (secured: tls.TLSSocket) => void, reject: (cause: unknown) => void) => void,
+): Promise<tls.TLSSocket> {
+  return new Promise<tls.TLSSocket>((resolve, reject) => {
+    bridge.onTransportEnd = () => reject(connectionLost());
+    start((secured) => {
+      bridge.attach(secured);
+      resolve(secured);
+    }, reject);
+  }).catch((cause) => {
+    bridge.destroy(false);
+    const isCertificate = /CERT|SELF_SIGNED|UNABLE_TO|UNKNOWN_CA/.test(codeOf(cause));
+    const detail = String(Object(cause).reason ?? messageOf(cause)).trim();
+    throw isCertificate
+      ? new ProxyError("tls_certificate_error", "the TLS certificate was not accepted", { cause, detail })
+      : new ProxyError("tls_protocol_error", "the TLS handshake failed", { cause, detail });
+  });
+}
+
+/** Finds at start-up what would otherwise fail every handshake. */
+export function checkCredentials({ cert, key }: Credentials): void {
+  const spki = { type: "spki", format: "pem" } as const;
+  try {
+    // Deno's node:tls takes a key that is not the certificate's without complaint.
+    if (createPublicKey(createPrivateKey(key)).export(spki) !== new X509Certificate(cert).publicKey.export(spki)) {
+      throw new Error("the key is not the certificate's");
+    }
+    tls.createSecureContext({ cert, key });
+  } catch (cause) {
+    throw usageError(`\`tlsCert\` and \`tlsKey\` do not load as a pair: ${messageOf(cause)}`, cause);
+  }
+}
+
+export function checkCertificate(pem: string): void {
+  try {
+    new X509Certificate(pem);
+  } catch (cause) {
+    throw usageError(`the certificate does not load: ${messageOf(cause)}`, cause);
+  }
+}

@@ -1,0 +1,21 @@
+/**
+ * Underpass on `Deno.listen` and `Deno.connect`.
+ *
+ * @module
+ */
+
+import { deno } from "./adapters/deno.ts";
+import { connectOn, serveOn } from "./adapters/library.ts";
+import type { ConnectOptions, Duplex, ProxyServer, ServeOptions } from "./adapters/public.ts";
+
+export * from "./adapters/public.ts";
+
+/** Starts a proxy. A bad option rejects at once, and names itself. */
+export function serve(options?: ServeOptions): Promise<ProxyServer> {
+  return serveOn(deno, options);
+}
+
+/** Opens a tunnel to `"host:port"` through a proxy. A refusal rejects with a `ProxyError`. */
+export function connect(target: string, options: ConnectOptions): Promise<Duplex> {
+  return connectOn(deno, target, options);
+}
