@@ -1,0 +1,55 @@
+import { runtime } from "../../adapters/current.ts";
+import { prepare } from "../../adapters/library.ts";
+import { fullReason, usageError } from "../../core/errors.ts";
+import { type Config, profileOf } from "../../core/options/config.ts";
+import { ownPorts } from "../../core/options/listening.ts";
+import { judge, vetAll } from "../../core/policy/policy.ts";
+import { authority, type Target } from "../../core/policy/target.ts";
+import { requiresTls, upstreamsFor } from "../../core/server/decide.ts";
+import { printable, quote } from "../../core/text.ts";
+import type { Args } from "../args.ts";
+import { loadSettings } from "../load.ts";
+import { print } from "../output.ts";
+import { targetOf } from "../target.ts";
+
+export async function explainCommand({ flags: { as, ...flags }, words }: Args): Promise<number> {
+  const target = targetOf(words, "underpass explain [flags] HOST:PORT");
+  const { options, blame } = await loadSettings(flags);
+  const { config, listening: { listen, admin } } = await blame(() => prepare(runtime, options));
+  const user = as as string | undefined;
+  if (user !== undefined && !mayExist(user, config)) throw usageError(`--as: there is no user ${quote(user)}`);
+
+  const profile = profileOf(config, user);
+  const isOwnPort = ownPorts(admin ? [listen, admin] : [listen], runtime.isLocal);
+  const upstreams = upstreamsFor(config, profile, target);
+  const resolvesHere = upstreams.length === 0 && !target.address;
+  const addresses = resolvesHere ? config.resolver.known(target.host) : undefined;
+  const byRules = judge(profile.policy, target, isOwnPort);
+  const vetting = addresses && !byRules.refusal ? vetAll(profile.policy, { target, addresses, isOwnPort }) : undefined;
+  const { rule, refusal, wouldDeny } = vetting?.verdict ?? byRules;
+
+  const route = upstreams.map(({ label }) => label).join(", then ") ||
+    `direct${vetting ? `, to ${vetting.vetted.map(({ text }) => text).join(", ")}` : ""}`;
+  const lines = [
+    `${refusal ? "denied" : "allowed"}  ${authority(target)}`,
+    `rule:    ${rule}`,
+    ...refusal
+      ? [`reason:  ${fullReason(refusal)}`]
+      : [`route:   ${route}`, ...notes(config, target, resolvesHere && !addresses)],
+    ...wouldDeny && !refusal ? ["note:    only because of --report"] : [],
+  ];
+  await print(lines.map(printable).join("\n"));
+  return refusal ? 1 : 0;
+}
+
+function notes(config: Config, target: Target, isUnresolved: boolean): string[] {
+  return [
+    ...isUnresolved ? ["note:    the name was not looked up; its addresses are checked when it is dialled"] : [],
+    ...requiresTls(config, target) ? ["note:    the tunnel must begin with a TLS hello for this host"] : [],
+  ];
+}
+
+/** A mistyped name would silently be judged by the rules for everyone. */
+function mayExist(user: string, { profiles, passwords, settings }: Config): boolean {
+  return profiles.has(user) || passwords.has(user) || Boolean(settings.authenticate || settings.tlsClientCa);
+}

@@ -1,0 +1,83 @@
+import { createReadStream } from "node:fs";
+import process from "node:process";
+import { isatty } from "node:tty";
+import { readError } from "../../adapters/files.ts";
+import { usageError } from "../../core/errors.ts";
+import { encodingOf } from "../../core/options/decode.ts";
+import { authority, parseTarget } from "../../core/policy/target.ts";
+import { printable, shorten } from "../../core/text.ts";
+import type { ProxyRecord } from "../../mod.ts";
+import type { Args } from "../args.ts";
+import { print, say } from "../output.ts";
+import { outcomeOf, type Row, Tally } from "../tally.ts";
+
+const MAX_DESTINATIONS = 1_000_000;
+const MAX_LINE_LENGTH = 2 ** 20;
+
+export async function learnCommand({ words, afterDashes }: Args): Promise<number> {
+  const paths = [...words, ...afterDashes];
+  if (paths.length === 0 && isatty(0)) throw usageError("usage: underpass learn LOG...");
+  const tally = new Tally(MAX_DESTINATIONS);
+  let records = 0;
+  let skipped = 0;
+  for (const path of paths.length > 0 ? paths : ["-"]) {
+    await eachLine(path, (line) => {
+      if (!line.trim()) return;
+      if (learnFrom(line, tally)) records++;
+      else skipped++;
+    });
+  }
+  say(`read ${records} records; skipped ${skipped} lines that are not records`);
+  if (records === 0) throw usageError("no records to learn from; they are written by --log json");
+  if (tally.overflow > 0) throw usageError(`the logs name more than ${MAX_DESTINATIONS} destinations; split them`);
+
+  const rows = tally.sorted();
+  const refused = rows.filter(({ outcome }) => outcome === "denied").map((row) => `# ${describe(row)}`);
+  await print([
+    "# Destinations seen by Underpass, with how often. Read it before you enforce it with --allow-file.",
+    ...rows.filter(({ outcome }) => outcome === "allowed").map(describe),
+    ...refused.length > 0 ? ["", "# Refused:", ...refused] : [],
+  ].join("\n"));
+  return 0;
+}
+
+/** Gives false if the line is no record. A log is not trusted: only a well-formed target reaches the allow file. */
+function learnFrom(line: string, tally: Tally): boolean {
+  if (!/^\s*\{/.test(line)) return false;
+  try {
+    const record: Partial<ProxyRecord> = JSON.parse(line);
+    const { time, id, host, port, rule, reason } = record;
+    if (typeof time !== "string" || id === undefined) return false;
+    // Without a rule, the request ended before it was judged: a login challenge, say.
+    if (host === undefined || port === undefined || rule === undefined) return typeof record.client === "string";
+    const target = parseTarget(authority({ host, port }));
+    const isRefused = outcomeOf(record) === "denied";
+    const why = isRefused ? String(reason ?? rule) : undefined;
+    tally.add({ host: target.host, port: target.port, reason: why }, isRefused ? "denied" : "allowed");
+    return true;
+  } catch {
+    return false;
+  }
+}
+
+function describe(row: Row): string {
+  return `${authority(row).padEnd(40)} # ${row.count}${row.reason ? `; ${printable(shorten(row.reason, 200))}` : ""}`;
+}
+
+/** Of an overlong line, only the beginning is kept. */
+async function eachLine(path: string, onLine: (line: string) => void): Promise<void> {
+  let decoder: TextDecoder | undefined;
+  let partial = "";
+  try {
+    for await (const chunk of path === "-" ? process.stdin : createReadStream(path)) {
+      decoder ??= new TextDecoder(encodingOf(chunk));
+      const lines = decoder.decode(chunk, { stream: true }).split(/[\r\n]/);
+      lines[0] = partial.length < MAX_LINE_LENGTH ? partial + lines[0] : partial;
+      partial = lines.pop()!;
+      lines.forEach(onLine);
+    }
+  } catch (error) {
+    throw readError(path, error);
+  }
+  onLine(partial);
+}

@@ -1,0 +1,71 @@
+import { runtime } from "../../adapters/current.ts";
+import { prepare } from "../../adapters/library.ts";
+import { messageOf, usageError } from "../../core/errors.ts";
+import { nearest, quote } from "../../core/text.ts";
+import { type ProxyServer, serve } from "../../mod.ts";
+import type { Args } from "../args.ts";
+import { isPermitted } from "../environment.ts";
+import { HELP } from "../help.ts";
+import { loadSettings } from "../load.ts";
+import { recordWriter } from "../log.ts";
+import { say, stdout } from "../output.ts";
+import { onSignal, stopRequested } from "../signals.ts";
+import type { Gathered } from "../sources.ts";
+
+export async function serveCommand({ flags, words, afterDashes }: Args): Promise<number> {
+  rejectWords([...words, ...afterDashes]);
+  const settings = await loadSettings(flags);
+  if (flags.check) return check(settings);
+
+  const stopped = stopRequested();
+  const { options, log, blame } = settings;
+  const proxy = await blame(() => serve({ ...options, onRecord: recordWriter(stdout, log) }));
+  onSignal("SIGHUP", () => reload(proxy, flags));
+  announce(proxy, settings);
+
+  await stopped;
+  const open = proxy.tunnels().length;
+  const closed = proxy.close();
+  say(open > 0 ? `stopping; waiting for ${open} open (signal again to stop now)` : "stopping");
+  await closed;
+  await stdout.flush();
+  if (stdout.unwritten > 0) say(`${stdout.unwritten} records could not be written`);
+  return 0;
+}
+
+export async function check({ options, blame }: Gathered): Promise<number> {
+  await blame(() => prepare(runtime, options));
+  say("the settings are valid");
+  return 0;
+}
+
+async function reload(proxy: ProxyServer, flags: Args["flags"]): Promise<void> {
+  try {
+    const { options, log, blame } = await loadSettings(flags);
+    await blame(() => proxy.update({ ...options, onRecord: recordWriter(stdout, log) }));
+    say("reloaded");
+  } catch (error) {
+    say(`not reloaded, the old settings stay: ${messageOf(error)}`);
+  }
+}
+
+function announce({ url, adminUrl }: ProxyServer, { options }: Gathered): void {
+  const listen = String(options.listen ?? options.port);
+  const everywhere = /^(?:0\.0\.0\.0|\[::\]):/.test(listen) ? " and every other address" : "";
+  const login = options.user || options.users || options.authenticate ? " -U NAME:PASSWORD" : "";
+  say(`listening on ${url}${everywhere}; try: curl -x ${url}${login} https://example.com`);
+  if (adminUrl) say(`status and metrics on ${adminUrl}`);
+  if (!isPermitted({ name: "env" })) say("UNDERPASS_* variables are read only as far as --allow-env permits");
+}
+
+function rejectWords([word]: string[]): void {
+  if (word === undefined) return;
+  const command = nearest(word, Object.keys(HELP));
+  const advice = command
+    ? `a command comes first, as in "underpass ${command} ..."`
+    : "a flag takes one value; see --help";
+  // A stray word may be the second half of a login.
+  throw usageError(
+    `unexpected ${command || /^[\w-]+(?:\.[\w-]+)+$|^\d+$/.test(word) ? quote(word) : "argument"}; ${advice}`,
+  );
+}

@@ -1,0 +1,28 @@
+import { constants } from "node:os";
+import process from "node:process";
+
+export type Signal = "SIGINT" | "SIGTERM" | "SIGHUP" | "SIGQUIT" | "SIGUSR2";
+
+/** As a shell reports a process that a signal ended. */
+export function exitStatusFor(signal: NodeJS.Signals): number {
+  return 128 + constants.signals[signal];
+}
+
+export function onSignal(signal: Signal, listener: () => void): void {
+  // Windows has no other signal to listen for.
+  if (process.platform !== "win32" || signal === "SIGINT") process.on(signal, listener);
+}
+
+/** Resolves at the first SIGINT or SIGTERM. A second one ends the process at once. */
+export function stopRequested(): Promise<void> {
+  let requested = false;
+  return new Promise((resolve) => {
+    for (const signal of ["SIGINT", "SIGTERM"] as const) {
+      onSignal(signal, () => {
+        if (requested) process.exit(exitStatusFor(signal));
+        requested = true;
+        resolve();
+      });
+    }
+  });
+}
