@@ -1,0 +1,205 @@
+import { Buffer } from "node:buffer";
+import { assertEquals, assertMatch, assertNotMatch } from "../support/assert.ts";
+import { basic, digest, noise } from "../support/peer.ts";
+import { pick } from "../support/test.ts";
+
+const message = (...lines) => [...lines, "", ""].join("\r\n");
+const withoutVia = (head) => head.replace(/Via: 1\.\d underpass-\w+\r\n/, "Via\r\n");
+
+async function dechunk(peer) {
+  const parts = [];
+  for (let size; (size = parseInt(await peer.through("\r\n"), 16)); await peer.expect("\r\n")) {
+    parts.push(await peer.bytes(size));
+  }
+  return Buffer.concat(parts);
+}
+
+export function plainHttp(test) {
+  /** A request that has reached a hand-driven origin. */
+  async function request(world, { method = "GET", fields = [], body = "", version = "1.1", options = {} } = {}) {
+    const origin = await world.origin();
+    const proxy = await world.proxy(options);
+    const client = await proxy.send(message(`${method} ${origin.url}/path?q=1 HTTP/${version}`, ...fields) + body);
+    const server = await origin.next();
+    return { origin, proxy, client, server, head: await server.head() };
+  }
+
+  test("removes hop-by-hop fields both ways, rewrites Host and adds Via", async (world) => {
+    const { origin, proxy, client, server, head } = await request(world, {
+      options: { user: "a:b" },
+      fields: ["Host: evil.test", basic("a:b"), "Connection: X-Hop", "x-hop: 1", "TE: trailers", "X-Kept: \xe9"],
+    });
+    assertEquals(
+      withoutVia(head),
+      message("GET /path?q=1 HTTP/1.1", `Host: ${origin.target}`, "X-Kept: \xe9", "Via", "Connection: close"),
+    );
+    const cookies = ["Set-Cookie: a=1", "Set-Cookie: b=2"];
+    server.send(`${message("HTTP/1.1 200 OK", ...cookies, "Connection: close, y", "Y: 1", "Content-Length: 2")}hi`);
+    assertEquals(
+      withoutVia(await client.head()),
+      message("HTTP/1.1 200 OK", ...cookies, "Content-Length: 2", "Via", "Connection: keep-alive"),
+    );
+    await client.expect("hi");
+    const record = await proxy.records.next();
+    assertEquals(pick(record, "method", "status", "bytesDown"), { method: "GET", status: 200, bytesDown: 2 });
+    assertNotMatch(JSON.stringify(record), /path/);
+  });
+
+  test("authorises and routes each request on a connection on its own", async (world) => {
+    const answering = (text) =>
+      world.origin({
+        serve: async (peer) => peer.send(await peer.head() && message("HTTP/1.1 200 OK", "Content-Length: 1") + text),
+      });
+    const [a, b, c] = [await answering("a"), await answering("b"), await answering("c")];
+    const proxy = await world.proxy({ deny: c.target });
+    const client = await proxy.send([a, b, c, a].map(({ url }) => message(`GET ${url} HTTP/1.1`)).join(""));
+    assertEquals([await client.status(), await client.text(1), await client.status(), await client.text(1)], [
+      200,
+      "a",
+      200,
+      "b",
+    ]);
+    assertEquals((await client.text()).match(/HTTP\/1.1 \d+/g), ["HTTP/1.1 403"]);
+    assertEquals([a, b, c].map(({ peers }) => peers.all.length), [1, 1, 0]);
+  });
+
+  test("refuses ambiguous framing with 400 and closes", async (world) => {
+    const origin = await world.origin();
+    const proxy = await world.proxy();
+    const post = (...fields) => message(`POST ${origin.url}/ HTTP/1.1`, ...fields);
+    const badChunks = [
+      "zz\r\n",
+      "-1\r\n",
+      "0x1\r\na",
+      "1\na",
+      " 1\r\na",
+      "1\r\nab\r\n",
+      "1;a\nb\r\n",
+      `${"f".repeat(17)}\r\n`,
+    ];
+    for (
+      const text of [
+        post("Content-Length: 1", "Transfer-Encoding: chunked"),
+        post("Content-Length: 1", "Content-Length: 2"),
+        post("Content-Length: +1"),
+        post("Content-Length:"),
+        post("Transfer-Encoding: gzip, chunked"),
+        post("Transfer-Encoding: chunked", "Transfer-Encoding: chunked"),
+        post("Transfer-Encoding: chunked").replace("HTTP/1.1", "HTTP/1.0"),
+        ...badChunks.map((body) => post("Transfer-Encoding: chunked") + body),
+      ]
+    ) assertEquals([text, (await (await proxy.send(text)).text()).slice(9, 12)], [text, "400"]);
+  });
+
+  test("keeps the framing when Connection names Content-Length", async (world) => {
+    const { head, server } = await request(world, {
+      fields: ["Connection: content-length", "Content-Length: 3"],
+      body: "abc",
+    });
+    assertMatch(head, /\r\nContent-Length: 3\r\n/);
+    await server.expect("abc");
+  });
+
+  test("streams large chunked bodies both ways, with trailers", async (world) => {
+    const data = noise(5_000_000);
+    const body = `${data.length.toString(16)};ext=1\r\n${data.toString("latin1")}\r\n0\r\nSum: 1\r\nHost: x\r\n\r\n`;
+    const { proxy, client, server } = await request(world, {
+      method: "PUT",
+      fields: ["Transfer-Encoding: Chunked"],
+      body,
+    });
+    assertEquals([digest(await dechunk(server)), await server.head()], [digest(data), message("Sum: 1")]);
+    server.send(message("HTTP/1.1 200 OK", "Transfer-Encoding: chunked") + body);
+    assertMatch(await client.head(), /Transfer-Encoding: chunked.*keep-alive/s);
+    assertEquals([digest(await dechunk(client)), await client.head()], [digest(data), message("Sum: 1")]);
+    assertEquals(pick(await proxy.records.next(), "bytesUp", "bytesDown"), {
+      bytesUp: 5_000_000,
+      bytesDown: 5_000_000,
+    });
+  });
+
+  test("expects no body for HEAD, 204 and 304", async (world) => {
+    for (const [method, status] of [["HEAD", 200], ["GET", 204], ["GET", 304]]) {
+      const { proxy, client, server } = await request(world, { method });
+      server.send(message(`HTTP/1.1 ${status} X`, "Content-Length: 50"));
+      assertEquals((await client.head()).includes("Content-Length: 50"), status !== 204);
+      assertEquals(pick(await proxy.records.next(), "status", "error"), { status, error: undefined });
+    }
+  });
+
+  test("passes 100 Continue on, and then the body", async (world) => {
+    const { client, server, head } = await request(world, {
+      method: "PUT",
+      fields: ["Expect: 100-continue", "Content-Length: 2"],
+    });
+    assertMatch(head, /Expect: 100-continue/);
+    server.send(message("HTTP/1.1 100 Continue"));
+    assertEquals(await client.status(), 100);
+    client.send("ok");
+    await server.expect("ok");
+    server.send(message("HTTP/1.1 204 Done"));
+    assertMatch(await client.head(), /^HTTP\/1.1 204 .*keep-alive/s);
+  });
+
+  test("closes after an answer that came before the request's body", async (world) => {
+    const { client, server } = await request(world, { method: "PUT", fields: ["Content-Length: 500"] });
+    server.send(message("HTTP/1.1 413 Big", "Content-Length: 0"));
+    assertMatch(await client.text(), /^HTTP\/1.1 413 .*Connection: close/s);
+  });
+
+  test("frames a body that ends at close for each HTTP version", async (world) => {
+    for (const version of ["1.1", "1.0"]) {
+      const { client, server } = await request(world, { version });
+      server.send(`${message("HTTP/1.0 200 OK")}all of it`);
+      server.end();
+      assertEquals((await client.head()).includes("chunked"), version === "1.1");
+      assertEquals(String(await (version === "1.1" ? dechunk(client) : client.text())), "all of it");
+    }
+  });
+
+  test("never passes a cut-off body as whole", async (world) => {
+    const { proxy, client, server } = await request(world);
+    server.send(`${message("HTTP/1.1 200 OK", "Transfer-Encoding: chunked")}2\r\nab\r\n`);
+    await client.through("ab\r\n");
+    server.end();
+    assertEquals([await client.text(), (await proxy.records.next()).error], ["", "http_protocol_error"]);
+  });
+
+  test("answers 502 to an ambiguous reply, an unasked 101 and an origin's 407", async (world) => {
+    for (const lines of [["200 OK", "Content-Length: 1", "Content-Length: 2"], ["101 X", "Upgrade: y"], ["407 Pay"]]) {
+      const { client, server } = await request(world);
+      server.send(`HTTP/1.1 ${message(...lines)}`);
+      assertEquals(await client.status(), 502);
+    }
+  });
+
+  test("becomes a tunnel after Upgrade and 101", async (world) => {
+    const upgrade = ["Connection: Upgrade", "Upgrade: websocket"];
+    const { client, server, head } = await request(world, { fields: upgrade });
+    assertMatch(head, /Connection: Upgrade\r\nUpgrade: websocket/);
+    server.send(`${message("HTTP/1.1 101 Switching", ...upgrade)}first`);
+    assertMatch(await client.head(), /^HTTP\/1.1 101 .*Connection: Upgrade\r\nUpgrade: websocket/s);
+    await client.expect("first");
+    client.send("\0second");
+    await server.expect("\0second");
+  });
+
+  test("sends a plain request to an HTTP upstream in absolute form, with the upstream's login", async (world) => {
+    const upstream = await world.origin();
+    const proxy = await world.proxy({ upstream: `http://u:p@${upstream.target}`, user: "a:b", noVia: true });
+    await proxy.send(message("GET http://FAR.test?x HTTP/1.1", basic("a:b")));
+    assertEquals(
+      await (await upstream.next()).head(),
+      message("GET http://far.test/?x HTTP/1.1", "Host: far.test", basic("u:p"), "Connection: close"),
+    );
+  });
+
+  test("tells a client that took it for a web server that it is a proxy", async (world) => {
+    const proxy = await world.proxy();
+    assertMatch(
+      await (await proxy.send(message("GET / HTTP/1.1"))).text(),
+      /^HTTP\/1.1 400 .*this is a proxy.*curl -x/s,
+    );
+    assertMatch(await (await proxy.send(message("GET https://a.test/ HTTP/1.1"))).text(), / 400 .*use CONNECT/s);
+  });
+}

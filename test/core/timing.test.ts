@@ -1,0 +1,271 @@
+// Deadlines, races and limits, on a fake clock and in memory.
+
+import { describe } from "node:test";
+import { ClientTable } from "../../core/server/limits.ts";
+import { assert, assertEquals, assertMatch, assertNotMatch } from "../support/assert.ts";
+import { fakeClock } from "../support/clock.ts";
+import { never } from "../support/memory.ts";
+import { basic, connectHead, noise } from "../support/peer.ts";
+import { pick, test } from "../support/test.ts";
+import { memoryWorld } from "../support/world.ts";
+
+function timed(name, options, body) {
+  test(name, (t) => {
+    const clock = fakeClock(t);
+    const world = memoryWorld(t);
+    return body({ clock, world, network: world.network, origin: world.origin(), proxy: world.proxy(options) });
+  });
+}
+
+describe("deadlines", () => {
+  timed("does not let dripped bytes extend the head's deadline", {}, async ({ clock, proxy }) => {
+    const client = proxy.open();
+    for (const byte of "CONNECT a.") {
+      client.send(byte);
+      assertEquals(proxy.records.all, []);
+      await clock.advance(1000);
+    }
+    assertEquals(await client.status(), 408);
+  });
+
+  timed(
+    "closes a refused client that never leaves after two seconds",
+    { allow: [] },
+    async ({ clock, proxy, network }) => {
+      await proxy.send(connectHead("a.test:443"));
+      await clock.advance(1999);
+      assertEquals(network.sockets[0].state.released, false);
+      await clock.advance(1);
+      assertEquals([network.sockets[0].state.released, clock.timers.size], [true, 0]);
+    },
+  );
+
+  timed("does not take a long one-way transfer for idle", { idleTimeout: "10s" }, async ({ clock, proxy, origin }) => {
+    const [client, server] = await proxy.tunnel(origin);
+    for (let i = 0; i < 20; i++) {
+      await clock.advance(9000);
+      server.send("x");
+      await client.expect("x");
+    }
+    await clock.advance(10_000);
+    assertEquals(pick(await proxy.records.next(), "error", "durationMs"), {
+      error: "connection_read_timeout",
+      durationMs: 190_000,
+    });
+  });
+
+  timed("takes 0 for no timeout", { idleTimeout: 0 }, async ({ clock, proxy, origin }) => {
+    await proxy.tunnel(origin);
+    await clock.advance(1e10);
+    assertEquals([proxy.tunnels().length, clock.timers.size], [1, 0]);
+  });
+
+  timed("answers 504 when an origin never answers a plain request", {}, async ({ clock, proxy, origin }) => {
+    const client = await proxy.send(`GET ${origin.url} HTTP/1.1\r\n\r\n`);
+    await clock.advance(15 * 60_000);
+    assertEquals(await client.status(), 504);
+  });
+
+  timed(
+    "fails only its own request when a hook throws, hangs or talks nonsense",
+    {},
+    async ({ clock, proxy, origin }) => {
+      const leaking = ({ password }) => Promise.reject(new Error(`bad ${password}`));
+      const [bystander, server] = await proxy.tunnel(origin);
+      for (
+        const hooks of [
+          { authenticate: leaking },
+          { authenticate: () => never() },
+          ...[
+            () => JSON.parse("{"),
+            () => never(),
+            () => false,
+            () => ({ denied: "x" }),
+            () => ({ deny: "x", status: 200 }),
+          ]
+            .map((decide) => ({ authenticate: undefined, decide })),
+        ]
+      ) {
+        proxy.update(hooks);
+        const client = await proxy.send(connectHead(origin.target, basic("a:hunter2")));
+        await clock.advance(10_000);
+        assertEquals(await client.status(), 500);
+      }
+      assertNotMatch(JSON.stringify(proxy.records.all), /hunter2/);
+      bystander.send("fine");
+      await server.expect("fine");
+    },
+  );
+
+  timed("takes only true from authenticate", { authenticate: () => "false" }, async ({ proxy, origin }) => {
+    assertEquals(await proxy.status(connectHead(origin.target, basic("a:b"))), 407);
+  });
+});
+
+describe("dialling", () => {
+  timed("sends 200 only after the dial, and 504 if it never ends", {}, async ({ clock, proxy, origin, network }) => {
+    network.delays.set(`127.0.0.1 ${origin.port}`, never);
+    const client = await proxy.send(connectHead(origin.target));
+    await clock.advance(9999);
+    assertEquals(network.sockets[0].state.written, 0);
+    await clock.advance(1);
+    assertMatch(await client.text(), /^HTTP\/1.1 504 .*connection_timeout/s);
+    assert(network.dials[0].signal.aborted);
+  });
+
+  timed("cancels the dial of a client that resets", {}, async ({ clock, proxy, origin, network }) => {
+    network.delays.set(`127.0.0.1 ${origin.port}`, never);
+    const client = await proxy.send(`${connectHead(origin.target)}early`);
+    await clock.settle();
+    await client.send("more");
+    await clock.settle();
+    client.reset();
+    assertEquals(pick(await proxy.records.next(), "status", "error"), {
+      status: undefined,
+      error: "connection_terminated",
+    });
+    await clock.settle();
+    assertEquals([network.dials[0].signal.aborted, clock.timers.size], [true, 0]);
+  });
+
+  timed(
+    "starts attempts 250 ms apart, by turns of family, and keeps the earlier alive",
+    {},
+    async ({ clock, world, proxy, network }) => {
+      network.names.set("a.test", ["2600::1", "2600::2", "1.1.1.1"]);
+      const origin = world.origin({ address: "2600::1", port: 443 });
+      const late = world.origin({ address: "2600::2", port: 443 });
+      network.delays.set("2600::1 443", () => clock.sleep(700)).set("1.1.1.1 443", never).set(
+        "2600::2 443",
+        () => clock.sleep(300),
+      );
+      const start = clock.now;
+      const client = await proxy.send(`${connectHead("a.test:443")}hi`);
+      await clock.advance(1000);
+      assertEquals(network.dials.map(({ address, at }) => [address, at - start]), [["2600::1", 0], ["1.1.1.1", 250], [
+        "2600::2",
+        500,
+      ]]);
+      assertEquals([await client.status(), await (await origin.next()).text(2), await (await late.next()).text()], [
+        200,
+        "hi",
+        "",
+      ]);
+      assert(network.dials[1].signal.aborted);
+    },
+  );
+
+  timed(
+    "shares equal lookups, and lets other names by while one hangs",
+    {},
+    async ({ clock, proxy, origin, network }) => {
+      let lookup;
+      network.names.set("slow.test", ({ signal }) => never(lookup = signal)).set("quick.test", ["127.0.0.1"]);
+      const waiting = [await proxy.send(connectHead("slow.test:443")), await proxy.send(connectHead("slow.test:80"))];
+      assertEquals(await proxy.status(connectHead(`quick.test:${origin.port}`)), 200);
+      await clock.advance(10_000);
+      for (const client of waiting) assertMatch(await client.head(), / 504 .*dns_timeout/s);
+      assertEquals([network.lookups, lookup.aborted], [["slow.test", "quick.test"], true]);
+    },
+  );
+
+  timed("remembers an answer briefly, and vets the next one anew", {}, async ({ clock, proxy, origin, network }) => {
+    const request = connectHead(`a.test:${origin.port}`);
+    network.names.set("a.test", ["127.0.0.1"]);
+    assertEquals(await proxy.status(request), 200);
+    network.names.set("a.test", ["169.254.169.254"]);
+    assertEquals(await proxy.status(request), 200);
+    await clock.advance(10_001);
+    assertEquals([await proxy.status(request), network.lookups.length, network.dials.length], [403, 2, 2]);
+  });
+
+  timed("forgets the oldest of more than 1024 answers", {}, async ({ proxy, network }) => {
+    network.names = { get: () => ["10.0.0.1"] };
+    for (const index of [...Array(1025).keys(), 1024, 0]) await proxy.status(connectHead(`n${index}.test:443`));
+    assertEquals(network.lookups.slice(-2), ["n1024.test", "n0.test"]);
+  });
+
+  timed("fails over from a silent upstream, and tries it again later", {}, async ({ clock, world, proxy, origin }) => {
+    const [silent, working] = [world.origin(), world.proxy()];
+    proxy.update({ upstream: [silent.url, working.url] });
+    for (const [pause, tried] of [[0, 1], [0, 1], [30_000, 2]]) {
+      await clock.advance(pause);
+      const client = await proxy.send(connectHead(origin.target));
+      await clock.advance(10_000);
+      assertEquals([await client.status(), silent.peers.all.length], [200, tried]);
+    }
+  });
+});
+
+describe("limits", () => {
+  timed("limits each client's open requests, and gives slots back", { maxPerClient: 1 }, async ({ proxy, origin }) => {
+    const request = connectHead(origin.target);
+    const [client] = await proxy.tunnel(origin);
+    assertEquals([await proxy.status(request), await proxy.status(request, "10.0.0.2")], [429, 200]);
+    client.reset();
+    await proxy.records.find(({ status }) => status === 200);
+    assertEquals(await proxy.status(request), 200);
+  });
+
+  timed("counts a user across addresses, by the user's own limits", {
+    maxPerClient: 1,
+    users: { ann: { password: "x", maxConnections: 2 }, bo: { password: "x" } },
+  }, async ({ proxy, origin }) => {
+    const statuses = [];
+    for (const user of ["ann", "ann", "ann", "bo", "bo"]) {
+      statuses.push(await proxy.status(connectHead(origin.target, basic(`${user}:x`)), `10.0.0.${statuses.length}`));
+    }
+    assertEquals(statuses, [200, 200, 429, 200, 429]);
+  });
+
+  timed("limits the rate of requests", { maxRate: 3 }, async ({ clock, proxy, origin }) => {
+    const burst = () => Promise.all([1, 2, 3, 4].map(() => proxy.status(connectHead(origin.target))));
+    assertEquals(await burst(), [200, 200, 200, 429]);
+    await clock.advance(334);
+    assertEquals(await burst(), [200, 429, 429, 429]);
+  });
+
+  timed("shares a client's bandwidth among its tunnels, and does not take waiting for idling", {
+    maxBandwidth: "10kB",
+    idleTimeout: "20ms",
+  }, async ({ clock, proxy, origin }) => {
+    const [[up, upSink], [downSink, down]] = [await proxy.tunnel(origin), await proxy.tunnel(origin)];
+    up.send(noise(60_000));
+    down.send(noise(60_000));
+    const received = Promise.all([upSink.bytes(60_000), downSink.bytes(60_000)]);
+    await clock.advance(10_000);
+    const [first, second] = proxy.tunnels();
+    assert(Math.abs(first.bytesUp - 50_000) <= 1000 && Math.abs(second.bytesDown - 50_000) <= 1000);
+    await clock.advance(2100);
+    assertEquals(await received, [noise(60_000), noise(60_000)]);
+  });
+
+  timed(
+    "answers a silent socket over the limit quickly, and sheds a flood",
+    { maxConnections: 1 },
+    async ({ clock, proxy }) => {
+      const clients = Array.from({ length: 1026 }, () => proxy.open());
+      assertEquals(await clients[1025].text(), "");
+      await clock.advance(500);
+      assertEquals(await clients[1024].status(), 503);
+    },
+  );
+
+  timed("bounds the table of clients", {}, () => {
+    const table = new ClientTable();
+    for (let i = 0; i < 25_000; i++) table.admit(`client ${i}`, { rate: 1 }).release();
+    assertEquals(table.size, 10_000);
+  });
+
+  timed("serves a connection that was accepted just before close", {}, async ({ clock, proxy, origin }) => {
+    const [late, silent] = [proxy.open(), proxy.open()];
+    const closed = proxy.close();
+    late.send(connectHead(origin.target));
+    assertEquals([await late.status(), await proxy.status(connectHead(origin.target))], [200, 503]);
+    await clock.advance(1000);
+    assertEquals(await silent.status(), 408);
+    await clock.advance(29_000);
+    await closed;
+    assertEquals(clock.timers.size, 0);
+  });
+});

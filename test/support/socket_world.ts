@@ -1,0 +1,36 @@
+import process from "node:process";
+import { connect, serve } from "../../mod.ts";
+import { dnsServer } from "./dns_server.ts";
+import { Peer } from "./peer.ts";
+import { dial, origin } from "./sockets.ts";
+import { Events } from "./test.ts";
+import { clientsOf, LOOPBACK_ALLOWED } from "./world.ts";
+
+export const isDeno = "Deno" in globalThis;
+export const isBun = "Bun" in globalThis;
+export const isOldNode = !isDeno && !isBun && parseInt(process.versions.node) < 24;
+
+/** Real loopback sockets, with the running runtime's adapter. */
+export function socketWorld(t) {
+  let dnsStarted;
+  return {
+    // Deno cannot send a reset, and Node before 24 may read one as a clean end.
+    canReset: !isDeno && !isOldNode,
+    /** The port of a client socket: taken, so that no other test can listen on it, yet refusing. */
+    deadPort: async () => (await dial(t, (await origin(t)).port, { from: "127.0.0.1" })).socket.localPort,
+    origin: (options) => origin(t, options),
+    async proxy(options = {}, base = LOOPBACK_ALLOWED) {
+      const records = new Events();
+      // Whatever goes wrong, no lookup leaves the machine.
+      const dns = (await (dnsStarted ??= dnsServer(t))).address;
+      const proxy = await serve({ listen: 0, dns, ...base, onRecord: records.push, ...options });
+      t.defer(() => proxy.close({ grace: 0 }));
+      return { ...proxy, ...clientsOf((from) => dial(t, proxy.port, { from })), records };
+    },
+    async connect(target, options) {
+      const peer = new Peer(await connect(target, options));
+      t.defer(() => void peer.end());
+      return peer;
+    },
+  };
+}

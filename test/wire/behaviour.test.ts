@@ -1,0 +1,4 @@
+import { behaviourIn } from "../behaviour/all.ts";
+import { socketWorld } from "../support/socket_world.ts";
+
+behaviourIn("over sockets", socketWorld);
