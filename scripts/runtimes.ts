@@ -1,0 +1,39 @@
+// The runtimes that the tests and the benchmark use. All come from npm, and a missing one is an error.
+
+import { spawnSync } from "node:child_process";
+import process from "node:process";
+import { fileURLToPath } from "node:url";
+
+export const ROOT: string = fileURLToPath(new URL("..", import.meta.url));
+export const BUNDLE: string = `${ROOT}dist/underpass.js`;
+
+export const BINARIES = {
+  node20: `${ROOT}node_modules/node20/bin/node`,
+  node24: `${ROOT}node_modules/node/bin/node`,
+  deno: `${ROOT}node_modules/deno/deno`,
+  bun: `${ROOT}node_modules/bun/bin/bun.exe`,
+};
+
+export type RuntimeName = keyof typeof BINARIES;
+
+/** Keeps the runtimes from calling home, and their output plain. */
+export const QUIET: Record<string, string> = { DENO_NO_UPDATE_CHECK: "1", DO_NOT_TRACK: "1", NO_COLOR: "1" };
+
+/** This process's environment, without anything that would steer a proxy or its clients. */
+export function cleanEnvironment(): Record<string, string | undefined> {
+  const kept = Object.entries(process.env).filter(([name]) => !/_proxy$|^UNDERPASS_|^NODE_TEST_/i.test(name));
+  return { ...Object.fromEntries(kept), ...QUIET };
+}
+
+export function commandFor(runtime: RuntimeName, script: string, denoFlags: string[] = ["--allow-net"]): string[] {
+  return [BINARIES[runtime], ...runtime === "deno" ? ["run", ...denoFlags] : [], script];
+}
+
+export function versionOf(runtime: RuntimeName): string {
+  const { stdout } = spawnSync(BINARIES[runtime], ["--version"], { encoding: "utf8" });
+  const version = /\d+\.\d+\.\d+/.exec(stdout ?? "")?.[0];
+  if (!version) {
+    throw new Error(`${runtime} is missing at ${BINARIES[runtime]}; run "npm ci" with install scripts allowed`);
+  }
+  return version;
+}

@@ -1,0 +1,69 @@
+// npm test: every suite on every runtime that it is for, as many at a time as there are cores.
+
+import { spawn } from "node:child_process";
+import { once } from "node:events";
+import { readdirSync } from "node:fs";
+import { availableParallelism } from "node:os";
+import process from "node:process";
+import { BINARIES, cleanEnvironment, type RuntimeName, versionOf } from "./runtimes.ts";
+
+const JOB_TIMEOUT_MS = 600_000;
+const RUNTIMES = Object.keys(BINARIES) as RuntimeName[];
+const NODE_TEST = ["--test", "--test-reporter=spec", "--test-force-exit"];
+
+const RUNNERS: Record<RuntimeName, { args: string[]; passed: RegExp }> = {
+  node20: { args: ["--import", "tsx", ...NODE_TEST], passed: /^ℹ pass (\d+)/m },
+  node24: { args: NODE_TEST, passed: /^ℹ pass (\d+)/m },
+  deno: { args: ["test", "--allow-all", "--no-check"], passed: / passed \((\d+) steps\)/ },
+  bun: { args: ["test"], passed: /^ *(\d+) pass$/m },
+};
+
+interface Job {
+  name: string;
+  runner: RuntimeName;
+  folder: string;
+  /** For a suite that starts the CLI: on which runtime. */
+  subject?: RuntimeName;
+}
+
+const JOBS: Job[] = [
+  ...RUNTIMES.map((subject): Job => ({ name: `cli on ${subject}`, runner: "node24", folder: "cli", subject })),
+  { name: "properties and simulation", runner: "node24", folder: "property" },
+  ...RUNTIMES.map((runner): Job => ({ name: `wire on ${runner}`, runner, folder: "wire" })),
+  { name: "core in memory", runner: "node24", folder: "core" },
+];
+
+let passed = 0;
+let failed = 0;
+
+async function run({ name, runner, folder, subject }: Job): Promise<void> {
+  const files = readdirSync(`test/${folder}`).filter((file) => file.endsWith(".test.ts"));
+  const startedAt = Date.now();
+  const child = spawn(BINARIES[runner], [...RUNNERS[runner].args, ...files.map((file) => `./test/${folder}/${file}`)], {
+    env: { ...cleanEnvironment(), RUNTIME: subject },
+    stdio: ["ignore", "pipe", "pipe"],
+    timeout: JOB_TIMEOUT_MS,
+  });
+  let output = "";
+  for (const stream of [child.stdout, child.stderr]) stream.setEncoding("utf8").on("data", (text) => output += text);
+  const [status] = await once(child, "close");
+  const count = Number(RUNNERS[runner].passed.exec(output)?.[1] ?? 0);
+  const isGreen = status === 0 && count > 0;
+  passed += count;
+  if (!isGreen) {
+    failed++;
+    console.log(output);
+  }
+  console.log(
+    `${isGreen ? "ok    " : "FAILED"}  ${name}: ${count} passed in ${Math.round((Date.now() - startedAt) / 1000)} s`,
+  );
+}
+
+console.log(RUNTIMES.map((runtime) => `${runtime} ${versionOf(runtime)}`).join(", "));
+const words = process.argv.slice(2);
+const queue = JOBS.filter(({ name }) => words.every((word) => name.includes(word)));
+await Promise.all(Array.from({ length: Math.min(availableParallelism(), 4) }, async () => {
+  while (queue.length > 0) await run(queue.shift()!);
+}));
+console.log(`${passed} passed, ${failed} failed`);
+process.exitCode = failed > 0 || passed === 0 ? 1 : 0;

@@ -1,0 +1,203 @@
+import { Buffer } from "node:buffer";
+import { once } from "node:events";
+import { describe } from "node:test";
+import { BINARIES, BUNDLE, commandFor } from "../../scripts/runtimes.ts";
+import { assert, assertEquals, assertMatch } from "../support/assert.ts";
+import { dnsServer } from "../support/dns_server.ts";
+import { digest, noise } from "../support/peer.ts";
+import { cli, execute, folder, LOOPBACK_FLAGS, RUNTIME, serving, start } from "../support/processes.ts";
+import { dial, echoOrigin, origin } from "../support/sockets.ts";
+import { test } from "../support/test.ts";
+
+const node = (script, ...args) => [BINARIES.node24, "-e", script, ...args];
+
+/** A workload that opens a tunnel to each argument through HTTPS_PROXY, and prints the statuses. */
+const WORKLOAD = `(async () => {
+  const { port } = new URL(process.env.HTTPS_PROXY);
+  for (const target of process.argv.slice(1)) {
+    const socket = require("net").connect(port, "127.0.0.1").end("CONNECT " + target + " HTTP/1.1\\r\\n\\r\\nhello");
+    console.log((await require("stream/consumers").text(socket)).slice(9, 12));
+  }
+})()`;
+
+describe("underpass run", () => {
+  test("sets the variables, uses no shell and passes the status on", async (t) => {
+    const script = "console.log(JSON.stringify([process.env, process.argv[1]])); process.exit(7)";
+    const { status, stdout, stderr } = await execute(t, cli(["run", "--", ...node(script, "$HOME; *")]), {
+      env: { NO_PROXY: "a", no_proxy: "b" },
+    });
+    const [env, argument] = JSON.parse(stdout);
+    assertMatch(env.HTTPS_PROXY, /^http:\/\/127.0.0.1:\d+$/);
+    assertEquals([env.HTTP_PROXY, env.https_proxy, env.http_proxy], Array(3).fill(env.HTTPS_PROXY));
+    assertEquals([status, argument, env.NODE_USE_ENV_PROXY, env.NO_PROXY, env.no_proxy], [
+      7,
+      "$HOME; *",
+      "1",
+      undefined,
+      undefined,
+    ]);
+    assertMatch(stderr, /made no request/);
+  });
+
+  test("passes signals on, and reports a command that is missing", async (t) => {
+    for (const [signal, expected] of [["SIGTERM", 143], ["SIGINT", 130], ["SIGHUP", 129]]) {
+      const running = start(t, cli(["run", "--", ...node("console.error('ready'); setTimeout(() => {}, 20000)")]));
+      await running.says(/ready/);
+      running.child.kill(signal);
+      assertEquals((await running.ended).status, expected);
+    }
+    const { status, stderr } = await execute(t, cli(["run", "--", "no-such-command"]));
+    assert(status === 127 && stderr.includes("no such command"), stderr);
+  });
+
+  test("takes HTTPS_PROXY as its upstream, and NO_PROXY as its exceptions", async (t) => {
+    const { port } = await echoOrigin(t);
+    const outer = await serving(t, [...LOOPBACK_FLAGS, "--resolve", "far.test=127.0.0.1"]);
+    const flags = [...LOOPBACK_FLAGS, "--dns", (await dnsServer(t, { "a.near.test": ["127.0.0.1"] })).address];
+    const { stdout, stderr } = await execute(
+      t,
+      cli(["run", ...flags, "--", ...node(WORKLOAD, `far.test:${port}`, `a.near.test:${port}`)]),
+      {
+        env: { HTTPS_PROXY: outer.url, NO_PROXY: "near.test, ::1,<local>" },
+      },
+    );
+    assertEquals([stdout, (await outer.nextRecord()).host], ["200\n200\n", "far.test"]);
+    assertMatch(stderr, /"host":"a.near.test","port":\d+,"address"/);
+  });
+
+  test("watches a workload, learns an allow list from it, and enforces that", async (t) => {
+    const { port } = await echoOrigin(t);
+    const dns = await dnsServer(t, Object.fromEntries(["a", "b", "c"].map((name) => [`${name}.test`, ["127.0.0.1"]])));
+    const run = (flags, ...hosts) =>
+      execute(
+        t,
+        cli([
+          "run",
+          ...LOOPBACK_FLAGS,
+          "--dns",
+          dns.address,
+          ...flags,
+          "--",
+          ...node(WORKLOAD, ...hosts.map((host) => `${host}.test:${port}`)),
+        ]),
+      );
+    const watched = await run(["--deny", "ads.test", "--report", "--allow", "b.test"], "b", "a", "ads", "a");
+    assertMatch(
+      watched.stderr,
+      /DESTINATION +DECISION +COUNT +UP +DOWN\na.test:\d+ +would deny +2 +10 B +10 B\nads.test:\d+ +denied +1 .*\nb.test:\d+ +allowed +1 /,
+    );
+
+    const { write } = folder(t);
+    const forged = JSON.stringify({ time: "", id: "", client: "", rule: "", host: "x.test\n*", port: 1 });
+    const learnt = await execute(
+      t,
+      cli(["learn", write("log", Buffer.from(`\ufeff${watched.stderr}`, "utf16le")), "-"]),
+      { input: forged },
+    );
+    assertMatch(learnt.stderr, /read 4 records; skipped 5 lines/);
+    assertMatch(learnt.stdout, /^#.*\na.test:\d+ +# 2\nb.test:\d+ +# 1\n\n# Refused:\n# ads.test:\d+ +# 1; .*\n$/);
+    assertEquals(
+      (await run(["--allow-file", write("allow.txt", learnt.stdout)], "a", "b", "c", "ads")).stdout,
+      "200\n200\n403\n403\n",
+    );
+  });
+});
+
+describe("underpass explain", () => {
+  test("gives the decision and its rule, and neither looks up nor dials", async (t) => {
+    const [dns, listener] = [await dnsServer(t), await origin(t)];
+    const config = folder(t).write(
+      "c.toml",
+      `
+      allow = ["${listener.target}", ".a.test"]
+      dns = "${dns.address}"
+      resolve = "db.a.test=127.0.0.1"
+      [users.ann]
+      password = "x"
+      allow = "b.test"
+    `,
+    );
+    for (
+      const [args, status, expected] of [
+        [listener.target, 0, /rule: +allow 127.0.0.1/],
+        ["https://x.a.test/path", 0, /^allowed +x.a.test:443\nrule: +allow .a.test\n.*not looked up/s],
+        ["db.a.test:443", 1, /guard \(loopback\).*--allow-private 127.0.0.1/s],
+        ["b.test 443", 1, /add --allow b.test:443/],
+        ["--as ann b.test:443", 0, /allow b.test/],
+        ["--as ann a.test:443", 1, /\[users.ann\]/],
+        ["--as nan a.test:443", 2, /no user "nan"/],
+      ]
+    ) {
+      const result = await execute(t, cli(["explain", "--config", config, ...args.split(" ")]));
+      assertMatch(result.stdout + result.stderr, expected);
+      assertEquals(result.status, status);
+    }
+    assertEquals([dns.questions.all, listener.peers.all], [[], []]);
+  });
+});
+
+describe("underpass connect", () => {
+  const connect = (...args) => [...commandFor(RUNTIME, BUNDLE), "connect", ...args];
+
+  test("is binary-clean, and passes the end of its input on", async (t) => {
+    const [proxy, { port }] = [await serving(t), await echoOrigin(t)];
+    const { status, bytes } = await execute(t, cli(["connect", "127.0.0.1", String(port)]), {
+      input: noise(5e6),
+      env: { HTTPS_PROXY: proxy.url },
+    });
+    assertEquals([status, digest(bytes)], [0, digest(noise(5e6))]);
+  });
+
+  test("goes on sending after the far side's end, and passes that end on while its input stays open", async (t) => {
+    const [proxy, far] = [await serving(t), await origin(t)];
+    // A pipe, as ssh gives it; Node itself gives a child sockets.
+    const pipe = `${folder(t).path}/pipe`;
+    await execute(t, ["mkfifo", pipe]);
+    const reader = start(t, ["cat", pipe]);
+    const { child, ended } = start(t, [
+      "sh",
+      "-c",
+      'exec "$@" > "$0"',
+      pipe,
+      ...connect("--proxy", proxy.url, far.target),
+    ]);
+    const server = await far.next();
+    server.send("no line end");
+    await once(reader.child.stdout, "data");
+    await server.end();
+    // Deno cannot close its output before it exits.
+    if (RUNTIME !== "deno") await reader.ended;
+    child.stdin.write("after");
+    await server.expect("after");
+    assertEquals((await reader.ended).stdout, "no line end");
+    child.stdin.end();
+    assertEquals([await server.text(), (await ended).status], ["", 0]);
+  });
+
+  test("exits 1 with the proxy's reason", async (t) => {
+    const proxy = await serving(t, []);
+    const { ended } = start(t, connect("--proxy", proxy.url, "a.test:22"));
+    const { status, stdout, stderr } = await ended;
+    assertEquals([status, stdout, stderr], [
+      1,
+      "",
+      "underpass: the proxy answered 403 Forbidden: port 22 is not allowed for a.test\n",
+    ]);
+  });
+});
+
+describe("underpass forward", () => {
+  test("leads a local port to the target, and outlives a refusal", async (t) => {
+    const [proxy, echo] = [await serving(t, [...LOOPBACK_FLAGS, "--max-per-client", "1"]), await echoOrigin(t)];
+    const forward = start(t, cli(["forward", "--proxy", proxy.url, "0", echo.target]));
+    const port = Number((await forward.says(/forwarding 127.0.0.1:(\d+)/))[1]);
+    const client = await dial(t, port);
+    await client.expect(await client.send("first") && "first");
+    assertEquals(await dial(t, port).then((refused) => refused.text(), () => ""), "");
+    await forward.says(/429 Too Many Requests/);
+    client.send(noise(2e6)).then(() => client.end());
+    assertEquals(digest(await client.bytes(Infinity)), digest(noise(2e6)));
+    forward.child.kill("SIGTERM");
+    assertEquals((await forward.ended).status, 0);
+  });
+});
