@@ -1,0 +1,104 @@
+import { type ChildProcess, spawn } from "node:child_process";
+import { once } from "node:events";
+import { readFileSync, writeFileSync } from "node:fs";
+import net from "node:net";
+import { setTimeout as sleep } from "node:timers/promises";
+import { BINARIES, BUNDLE, cleanEnvironment, commandFor, ROOT, type RuntimeName } from "../scripts/runtimes.ts";
+
+/** The load runs on the other core. */
+const PROXY_CORE = "0";
+const START_TIMEOUT_MS = 30_000;
+
+export interface Product {
+  name: string;
+  isUnderpass?: boolean;
+  command(port: number, scratch: string, flags: string[]): string[];
+}
+
+export interface Running {
+  port: number;
+  startupMs: number;
+  cpuSeconds(): number;
+  residentKb(): number;
+  stop(): Promise<void>;
+}
+
+function configured(file: string, port: number, scratch: string): string {
+  writeFileSync(
+    `${scratch}/${file}`,
+    readFileSync(`${ROOT}bench/peers/${file}`, "utf8").replace("@PORT@", String(port)),
+  );
+  return `${scratch}/${file}`;
+}
+
+/** Rules, guard, timeouts and byte counts are on, as they always are. The flags only let the origin be reached. */
+function underpass(name: string, runtime: RuntimeName): Product {
+  return {
+    name,
+    isUnderpass: true,
+    command: (port, _, flags) => [
+      ...commandFor(runtime, BUNDLE, flags.length > 0 ? ["--allow-net", "--allow-read"] : undefined),
+      ...["-p", String(port), "--allow-port", "*", "--allow-private", "127.0.0.1"],
+      ...flags.includes("--log") ? flags : [...flags, "--log", "none"],
+    ],
+  };
+}
+
+export const PRODUCTS: Product[] = [
+  { name: "Squid", command: (port, scratch) => ["squid", "-N", "-f", configured("squid.conf", port, scratch)] },
+  {
+    name: "tinyproxy",
+    command: (port, scratch) => ["tinyproxy", "-d", "-c", configured("tinyproxy.conf", port, scratch)],
+  },
+  { name: "proxy-chain", command: (port) => [BINARIES.node24, `${ROOT}bench/peers/proxy_chain.mjs`, String(port)] },
+  underpass("Node", "node24"),
+  underpass("Deno", "deno"),
+  underpass("Bun", "bun"),
+];
+
+export async function launch(product: Product, scratch: string, flags: string[] = []): Promise<Running> {
+  const port = await freePort();
+  const startedAt = performance.now();
+  const child = spawn("taskset", ["-c", PROXY_CORE, ...product.command(port, scratch, flags)], {
+    env: cleanEnvironment(),
+    stdio: "ignore",
+  });
+  const exited = once(child, "exit");
+  await untilListening(product, child, port);
+  const proc = (file: string): string => readFileSync(`/proc/${child.pid}/${file}`, "utf8");
+  return {
+    port,
+    startupMs: performance.now() - startedAt,
+    // utime and stime, in hundredths of a second.
+    cpuSeconds: () =>
+      proc("stat").split(") ")[1].split(" ").slice(11, 13).reduce((sum, ticks) => sum + Number(ticks) / 100, 0),
+    residentKb: () => Number(/VmRSS:\s+(\d+)/.exec(proc("status"))![1]),
+    async stop() {
+      child.kill("SIGKILL");
+      await exited;
+    },
+  };
+}
+
+async function untilListening({ name }: Product, child: ChildProcess, port: number): Promise<void> {
+  for (
+    const deadline = Date.now() + START_TIMEOUT_MS;
+    Date.now() < deadline && child.exitCode === null;
+    await sleep(2)
+  ) {
+    const socket = net.connect(port, "127.0.0.1");
+    const isUp = await once(socket, "connect").then(() => true, () => false);
+    socket.destroy();
+    if (isUp) return;
+  }
+  child.kill("SIGKILL");
+  throw new Error(`${name} did not start; the benchmark needs Debian's squid and tinyproxy-bin on the PATH`);
+}
+
+async function freePort(): Promise<number> {
+  const server = net.createServer().listen(0, "127.0.0.1");
+  await once(server, "listening");
+  const { port } = server.address() as net.AddressInfo;
+  await once(server.close(), "close");
+  return port;
+}
