@@ -1,5 +1,5 @@
 /**
- * Underpass on `Bun.listen` and `Bun.connect`.
+ * Underpass on `Bun.listen`.
  *
  * @module
  */

@@ -1,5 +1,5 @@
 /**
- * Underpass on `Deno.listen` and `Deno.connect`.
+ * Underpass on `Deno.listen`.
  *
  * @module
  */

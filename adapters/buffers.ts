@@ -4,10 +4,10 @@ import { setTimeout } from "node:timers";
  * Read sizes are not round, because a read that fills its buffer is taken to mean "more is coming", and the socket
  * then waits with a large buffer. Transfers of round sizes would end that way often.
  */
-export const LARGE_BYTES = 524_000;
+export const LARGE_BYTES = 2_100_000;
 export const MEDIUM_BYTES = 65_000;
 /** Large buffers that may be out at once. Other busy sockets make do with medium reads. */
-export const MAX_LARGE_BUFFERS = 32;
+export const MAX_LARGE_BUFFERS = 16;
 const SHRINK_AFTER_MS = 2000;
 
 /** The large buffers of busy sockets. */
@@ -22,8 +22,13 @@ export class BufferPool {
     return { lent: this.#lent, free: this.#free.length };
   }
 
+  /** While it is, a socket gives its buffer back after each use, so that all busy sockets get turns. */
+  get isExhausted(): boolean {
+    return this.#lent === MAX_LARGE_BUFFERS;
+  }
+
   take(): Uint8Array | undefined {
-    if (this.#lent === MAX_LARGE_BUFFERS) return undefined;
+    if (this.isExhausted) return undefined;
     this.#lent++;
     const buffer = this.#free.pop() ?? new Uint8Array(LARGE_BYTES);
     this.#unneeded = Math.min(this.#unneeded, this.#free.length);

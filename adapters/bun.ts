@@ -1,11 +1,16 @@
 /// <reference types="bun-types" />
 
+import type net from "node:net";
+import { setImmediate } from "node:timers";
 import { connectionLost } from "../core/errors.ts";
-import type { Network } from "../core/network.ts";
-import { dialError } from "./errors.ts";
-import { dialWithNet, isInterfaceAddress } from "./node_net.ts";
+import type { Socket } from "../core/network.ts";
+import { LARGE_BYTES, pool } from "./buffers.ts";
+import { finishDial, isInterfaceAddress, startDial } from "./node_net.ts";
+import { NodeSocket } from "./node_socket.ts";
 import type { Runtime } from "./runtime.ts";
 import { StreamSocket } from "./stream_socket.ts";
+
+const BUN_READ_BYTES = 512 * 1024;
 
 type Native = Bun.Socket<BunSocket | undefined>;
 
@@ -14,13 +19,15 @@ class BunSocket extends StreamSocket {
   readonly #native: Native;
   /** The part of a write that the kernel had no room for. */
   #blocked: { rest: Uint8Array; resolve(): void; reject(error: Error): void } | undefined;
+  #gathered = 0;
+  #awaited = false;
   #paused = false;
   #closed = false;
 
   static readonly handlers: Bun.SocketHandler<BunSocket | undefined> = {
     data: ({ data: socket }, chunk) => socket && socket.#onData(chunk),
     drain: ({ data: socket }) => socket && socket.#onDrain(),
-    end: ({ data: socket }) => socket?.receiveFin(),
+    end: ({ data: socket }) => socket && socket.#onEnd(),
     close: ({ data: socket }, error) => socket && socket.#onClose(error),
     error: ({ data: socket }) => socket?.destroy(true),
   };
@@ -31,13 +38,35 @@ class BunSocket extends StreamSocket {
     native.data = this;
   }
 
+  /** Bun reads 512 KiB at most. While reads are that full, several are gathered: each write has a high fixed cost. */
   #onData(chunk: Uint8Array): void {
+    const isFull = chunk.length === BUN_READ_BYTES;
+    if (this.#gathered + chunk.length > LARGE_BYTES) this.#passGathered();
+    if (isFull && this.reusing && this.#awaited && !this.large && (this.large = pool.take())) {
+      setImmediate(() => this.#passGathered());
+    }
+    if (!this.#awaited || !this.large) return this.#pass(chunk);
+    this.large.set(chunk, this.#gathered);
+    this.#gathered += chunk.length;
+    if (!isFull || this.#gathered + BUN_READ_BYTES > LARGE_BYTES) this.#passGathered();
+  }
+
+  #passGathered(): void {
+    const length = this.#gathered;
+    this.#gathered = 0;
+    if (length > 0) this.#pass(this.large!.subarray(0, length));
+  }
+
+  #pass(chunk: Uint8Array): void {
+    this.#awaited = false;
     if (this.receive(chunk) || this.#paused) return;
     this.#paused = true;
     this.#native.pause();
   }
 
   protected demand(): void {
+    this.returnLarge();
+    this.#awaited = true;
     if (!this.#paused) return;
     this.#paused = false;
     this.#native.resume();
@@ -60,8 +89,15 @@ class BunSocket extends StreamSocket {
     blocked.resolve();
   }
 
+  #onEnd(): void {
+    this.#passGathered();
+    this.receiveFin();
+  }
+
   /** If we sent FIN first, the peer's FIN shows only as a close without an error. */
   #onClose(error?: Error): void {
+    this.#passGathered();
+    this.forfeitLarge();
     if (error || this.#closed) this.receiveReset(error);
     else this.receiveFin();
     this.#closed = true;
@@ -70,7 +106,7 @@ class BunSocket extends StreamSocket {
   }
 
   /** Not `end()`, which closes both directions. */
-  close(): void {
+  protected sendFin(): void {
     if (this.#closed) throw connectionLost();
     this.#native.shutdown();
   }
@@ -83,20 +119,19 @@ class BunSocket extends StreamSocket {
   }
 }
 
-/** A destination counts as answering for this long after a dial that succeeded within it. */
-const PROVEN_MS = 1000;
-const MAX_PROVEN = 256;
-const provenUntil = new Map<string, number>();
-const cancellableDial = dialWithNet({ ownBuffers: false });
-
-const nativeDial: Network["dial"] = (hostname, port, { localAddress }) =>
-  new Promise((resolve, reject) => {
-    const socket = { ...BunSocket.handlers, open: (native: Native) => resolve(new BunSocket(native)) };
-    const options = { hostname, port, localAddress, allowHalfOpen: true, socket };
-    Bun.connect(options).catch((error) => reject(dialError(error)));
-  });
+/** Takes Bun's own socket out of node:net's wrapper. That is private API, so the wrapper is kept if it looks different. */
+export function unwrap(wrapper: net.Socket): Socket {
+  const inside = wrapper as unknown as { _handle?: Native | null };
+  const native = inside._handle;
+  if (typeof native?.reload !== "function" || wrapper.readableLength > 0) return NodeSocket.over(wrapper);
+  inside._handle = null;
+  native.reload({ socket: BunSocket.handlers });
+  return new BunSocket(native);
+}
 
 export const bun: Runtime = {
+  name: "Bun",
+
   listen({ address, port, reusePort }, onSocket) {
     return new Promise((resolve) => {
       const open = (native: Native): void => {
@@ -117,19 +152,9 @@ export const bun: Runtime = {
     });
   },
 
-  /**
-   * Bun.connect is the faster, but cannot be cancelled: a dial that is never answered would hold its descriptor, and
-   * the process, for minutes. So it is used only for a destination that has just answered, and node:net for the rest.
-   */
-  async dial(address, port, options) {
-    const key = `${address} ${port}`;
-    const startedAt = performance.now();
-    const isProven = (provenUntil.get(key) ?? 0) > startedAt;
-    const socket = await (isProven ? nativeDial : cancellableDial)(address, port, options);
-    if (provenUntil.size === MAX_PROVEN) provenUntil.clear();
-    provenUntil.set(key, startedAt + PROVEN_MS);
-    return socket;
-  },
+  // Bun.connect cannot be cancelled: a dial that is never answered would hold its descriptor, and the process, for minutes.
+  dial: (address, port, { localAddress, signal }) =>
+    finishDial(startDial(address, port, { localAddress }), signal, unwrap),
 
   isLocal: isInterfaceAddress,
 };

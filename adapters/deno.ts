@@ -1,23 +1,22 @@
 import { connectionLost, usageError } from "../core/errors.ts";
 import { MEDIUM_BYTES, pool } from "./buffers.ts";
 import { codeOf, dialError } from "./errors.ts";
-import { BACKLOG, dialWithNet } from "./node_net.ts";
+import { BACKLOG, finishDial, startDial } from "./node_net.ts";
+import { NodeSocket } from "./node_socket.ts";
 import type { OnSocket, Runtime } from "./runtime.ts";
 import { StreamSocket } from "./stream_socket.ts";
 
 /** A pending read holds its buffer, so this is what an idle socket costs. */
-const SMALL_BYTES = 1000;
+const SMALL_BYTES = 600;
 const ACCEPT_RETRY_MS = 50;
 
 class DenoSocket extends StreamSocket {
   readonly releasesChunks = true;
   readonly #conn: Deno.TcpConn;
   readonly #small = new Uint8Array(SMALL_BYTES);
-  /** While reads keep filling their buffer: a large one from the pool, or else a medium one of its own. */
-  #large: Uint8Array | undefined;
+  /** For a busy socket when the pool has no large buffer to spare. */
   #medium: Uint8Array | undefined;
   #busy = false;
-  #reusing = false;
   #closed = false;
 
   constructor(conn: Deno.TcpConn) {
@@ -26,31 +25,23 @@ class DenoSocket extends StreamSocket {
     conn.setNoDelay(true);
   }
 
-  reuseChunks(): void {
-    this.#reusing = true;
-  }
-
   protected demand(): void {
     const buffer = this.#nextBuffer();
     this.#conn.read(buffer).then((length) => {
-      if (length === null) {
-        this.#rest();
-        return this.receiveFin();
-      }
+      if (this.#closed) return;
       this.#busy = length === buffer.length;
-      this.receive(this.#reusing ? buffer.subarray(0, length) : buffer.slice(0, length));
+      if (!this.#busy) this.#medium = undefined;
+      if (length === null) return this.receiveFin();
+      this.receive(this.reusing ? buffer.subarray(0, length) : buffer.slice(0, length));
     }, (error) => this.receiveReset(error));
   }
 
   #nextBuffer(): Uint8Array {
-    if (this.#busy) return (this.#large ??= pool.take()) ?? (this.#medium ??= new Uint8Array(MEDIUM_BYTES));
-    this.#rest();
-    return this.#small;
-  }
-
-  #rest(): void {
-    if (this.#large) pool.give(this.#large);
-    this.#large = this.#medium = undefined;
+    const isOthersTurn = this.large !== undefined && pool.isExhausted;
+    if (!this.#busy || isOthersTurn) this.returnLarge();
+    if (!this.#busy) return this.#small;
+    if (!isOthersTurn) this.large ??= pool.take();
+    return this.large ?? (this.#medium ??= new Uint8Array(MEDIUM_BYTES));
   }
 
   async write(chunk: Uint8Array): Promise<void> {
@@ -62,7 +53,7 @@ class DenoSocket extends StreamSocket {
     }
   }
 
-  close(): Promise<void> {
+  protected sendFin(): Promise<void> {
     return this.#conn.closeWrite();
   }
 
@@ -70,8 +61,7 @@ class DenoSocket extends StreamSocket {
   destroy(): void {
     if (this.#closed) return;
     this.#closed = true;
-    if (this.#large) pool.forfeit();
-    this.#large = undefined;
+    this.forfeitLarge();
     this.#busy = false;
     this.#conn.close();
     this.receiveReset();
@@ -93,9 +83,9 @@ async function acceptAll(listener: Deno.TcpListener, onSocket: OnSocket, isClose
   }
 }
 
-const dialFromAddress = dialWithNet({ ownBuffers: false });
-
 export const deno: Runtime = {
+  name: "Deno",
+
   listen({ address, port, reusePort }, onSocket) {
     return new Promise((resolve) => {
       // Without the flag, which also brings listenDatagram, Deno would end the process.
@@ -114,11 +104,11 @@ export const deno: Runtime = {
     });
   },
 
-  async dial(hostname, port, options) {
+  async dial(hostname, port, { localAddress, signal }) {
     // Deno.connect cannot choose its local address.
-    if (options.localAddress) return dialFromAddress(hostname, port, options);
+    if (localAddress) return finishDial(startDial(hostname, port, { localAddress }), signal, NodeSocket.over);
     try {
-      return new DenoSocket(await Deno.connect({ hostname, port, signal: options.signal }));
+      return new DenoSocket(await Deno.connect({ hostname, port, signal }));
     } catch (error) {
       throw dialError(error);
     }

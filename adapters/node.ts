@@ -1,9 +1,12 @@
 import process from "node:process";
 import { usageError } from "../core/errors.ts";
-import { dialWithNet, isInterfaceAddress, listenWithNet } from "./node_net.ts";
+import { finishDial, isInterfaceAddress, listenWithNet, startDial } from "./node_net.ts";
+import { NodeSocket } from "./node_socket.ts";
 import type { Runtime } from "./runtime.ts";
 
 export const node: Runtime = {
+  name: "Node",
+
   async listen(options, onSocket) {
     const [major, minor] = process.versions.node.split(".").map(Number);
     // Older versions ignore the option.
@@ -12,6 +15,9 @@ export const node: Runtime = {
     }
     return await listenWithNet(options, onSocket);
   },
-  dial: dialWithNet({ ownBuffers: true }),
+  dial(address, port, { localAddress, signal }) {
+    const socket = new NodeSocket((onread) => startDial(address, port, { localAddress, onread }));
+    return finishDial(socket.native, signal, () => socket);
+  },
   isLocal: isInterfaceAddress,
 };

@@ -2,7 +2,7 @@
 
 import net from "node:net";
 import { networkInterfaces } from "node:os";
-import type { Network, Socket } from "../core/network.ts";
+import type { Socket } from "../core/network.ts";
 import { parseLocalAddress } from "../core/policy/address.ts";
 import { dialError } from "./errors.ts";
 import { NodeSocket } from "./node_socket.ts";
@@ -55,26 +55,33 @@ function acceptWithOnread(server: net.Server, accept: (socket: NodeSocket) => vo
   return true;
 }
 
-/** `ownBuffers` is for Node itself: on the other runtimes, `onread` is only an imitation that copies. */
-export function dialWithNet({ ownBuffers }: { ownBuffers: boolean }): Network["dial"] {
-  return (host, port, { localAddress, signal }) =>
-    new Promise<Socket>((resolve, reject) => {
-      const open = (onread?: net.OnReadOpts): net.Socket =>
-        net.connect({ host, port, localAddress, allowHalfOpen: true, noDelay: true, onread });
-      const socket = ownBuffers ? new NodeSocket(open) : NodeSocket.over(open());
-      // Not net.connect's own `signal`, which would also end the established socket.
-      const fail = (cause: unknown): void => {
-        signal.removeEventListener("abort", fail);
-        socket.destroy(false);
-        reject(dialError(cause));
-      };
-      signal.addEventListener("abort", fail);
-      socket.native.on("error", fail).once("connect", () => {
-        signal.removeEventListener("abort", fail);
-        socket.native.off("error", fail);
-        resolve(socket);
-      });
+export function startDial(
+  host: string,
+  port: number,
+  extras: { localAddress?: string; onread?: net.OnReadOpts },
+): net.Socket {
+  return net.connect({ host, port, allowHalfOpen: true, noDelay: true, ...extras });
+}
+
+/** Waits for a dial, and calls `wrap` before any data can arrive. */
+export function finishDial(
+  native: net.Socket,
+  signal: AbortSignal,
+  wrap: (native: net.Socket) => Socket,
+): Promise<Socket> {
+  return new Promise((resolve, reject) => {
+    // Not net.connect's own `signal`, which would also end the established socket.
+    const fail = (cause: unknown): void => {
+      signal.removeEventListener("abort", fail);
+      native.destroy();
+      reject(dialError(cause));
+    };
+    signal.addEventListener("abort", fail);
+    native.on("error", fail).once("connect", () => {
+      signal.removeEventListener("abort", fail);
+      resolve(wrap(native.off("error", fail)));
     });
+  });
 }
 
 export function isInterfaceAddress(address: string): boolean {

@@ -16,6 +16,7 @@ export type OnSocket = (socket: Socket, peer: Peer) => void;
 
 /** What differs between Node, Deno and Bun. */
 export interface Runtime {
+  readonly name: string;
   listen(options: ListenOptions, onSocket: OnSocket): Promise<Listener>;
   dial: Network["dial"];
   /** Whether an address belongs to this machine. */

@@ -87,7 +87,12 @@ export class TlsBridge extends StreamSocket {
     return this.#flushed((done) => this.#secured!.write(chunk, done));
   }
 
-  async close(): Promise<void> {
+  /** The end must be said inside TLS, whatever the peer has done. */
+  override close(): Promise<void> {
+    return this.sendFin();
+  }
+
+  protected async sendFin(): Promise<void> {
     await this.#flushed((done) => this.#secured!.end(done));
     await this.#transport.end();
   }

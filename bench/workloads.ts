@@ -8,7 +8,8 @@ import { ROOT } from "../scripts/runtimes.ts";
 import type { Running } from "./products.ts";
 
 const LOAD_CORE = "1";
-const WARM_UP_SECONDS = 2;
+/** The same for every product. On one core, compiling the path of a new tunnel takes the JITs about this long. */
+const WARM_UP_SECONDS: Record<string, number> = { down: 1, up: 1, ping: 4, setup: 10 };
 /** Between the last tunnel's opening and the reading of memory. No collection is forced. */
 const SETTLE_SECONDS = 5;
 
@@ -65,7 +66,7 @@ function rate(mode: string, tunnels: number, env?: object): Pick<Workload, "unit
   return {
     unit: isBulk ? "MB/s" : "/s",
     async measure(proxy, { scratch, seconds }) {
-      const warmUp = await load([mode, proxy.port, tunnels, WARM_UP_SECONDS], { scratch, env });
+      const warmUp = await load([mode, proxy.port, tunnels, WARM_UP_SECONDS[mode]], { scratch, env });
       await warmUp.stop();
       const before = proxy.cpuSeconds();
       const { perSecond, errors, stop } = await load([mode, proxy.port, tunnels, seconds], { scratch, env });
@@ -76,15 +77,19 @@ function rate(mode: string, tunnels: number, env?: object): Pick<Workload, "unit
   };
 }
 
-function memory(mode: string, tunnels: number): Pick<Workload, "unit" | "lowerIsBetter" | "measure"> {
+function memory(
+  mode: string,
+  tunnels: number,
+  settleSeconds = SETTLE_SECONDS,
+): Pick<Workload, "unit" | "lowerIsBetter" | "measure"> {
   return {
     unit: "kB",
     lowerIsBetter: true,
     async measure(proxy, { scratch }) {
       await (await load(["idle", proxy.port, 1, 0], { scratch })).stop();
       const [before, cpuBefore] = [proxy.residentKb(), proxy.cpuSeconds()];
-      const { done, stop } = await load([mode, proxy.port, tunnels, SETTLE_SECONDS + 5], { scratch });
-      await sleep(SETTLE_SECONDS * 1000);
+      const { done, stop } = await load([mode, proxy.port, tunnels, settleSeconds + 5], { scratch });
+      await sleep(settleSeconds * 1000);
       const sample = { value: (proxy.residentKb() - before) / tunnels, cpuSeconds: proxy.cpuSeconds() - cpuBefore };
       await stop();
       return { ...sample, errors: tunnels - done };
@@ -114,6 +119,7 @@ export const WORKLOADS: Workload[] = [
   { set: "growth", name: "Download, 40 tunnels", ...rate("down", 40) },
   { set: "growth", name: "Download, 400 tunnels", ...rate("down", 400) },
   { set: "growth", name: "Memory per idle tunnel, 500 open", ...memory("idle", 500) },
+  { set: "growth", name: "Memory per idle tunnel, 5,000 open, after 30 s", ...memory("idle", 5000, 30) },
   { set: "growth", name: "Memory after a 1 MiB burst, 500 open", ...memory("burst", 500) },
   { set: "growth", name: "Memory after a 1 MiB burst, 5,000 open", ...memory("burst", 5000) },
   { set: "growth", name: "Memory per stalled reader, 500 open", ...memory("stall", 500) },

@@ -2,7 +2,7 @@
 
 import { spawnSync } from "node:child_process";
 import process from "node:process";
-import { fileURLToPath } from "node:url";
+import { fileURLToPath, URL } from "node:url";
 
 export const ROOT: string = fileURLToPath(new URL("..", import.meta.url));
 export const BUNDLE: string = `${ROOT}dist/underpass.js`;

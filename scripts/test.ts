@@ -1,4 +1,4 @@
-// npm test: every suite on every runtime that it is for, as many at a time as there are cores.
+// test.ts SUITE [WORD...]: runs the jobs whose names have those words, as many at a time as there are cores.
 
 import { spawn } from "node:child_process";
 import { once } from "node:events";
@@ -26,12 +26,19 @@ interface Job {
   subject?: RuntimeName;
 }
 
-const JOBS: Job[] = [
-  ...RUNTIMES.map((subject): Job => ({ name: `cli on ${subject}`, runner: "node24", folder: "cli", subject })),
-  { name: "properties and simulation", runner: "node24", folder: "property" },
-  ...RUNTIMES.map((runner): Job => ({ name: `wire on ${runner}`, runner, folder: "wire" })),
-  { name: "core in memory", runner: "node24", folder: "core" },
-];
+const onEach = (folder: string): Job[] =>
+  RUNTIMES.map((subject) => ({ name: `${folder} on ${subject}`, runner: "node24", folder, subject }));
+
+const SUITES: Record<string, Job[]> = {
+  main: [
+    ...onEach("cli"),
+    { name: "properties and simulation", runner: "node24", folder: "property" },
+    ...RUNTIMES.map((runner) => ({ name: `wire on ${runner}`, runner, folder: "wire" })),
+    { name: "core in memory", runner: "node24", folder: "core" },
+  ],
+  interop: onEach("interop"),
+  package: [{ name: "packages and docs", runner: "node24", folder: "package" }],
+};
 
 let passed = 0;
 let failed = 0;
@@ -40,7 +47,8 @@ async function run({ name, runner, folder, subject }: Job): Promise<void> {
   const files = readdirSync(`test/${folder}`).filter((file) => file.endsWith(".test.ts"));
   const startedAt = Date.now();
   const child = spawn(BINARIES[runner], [...RUNNERS[runner].args, ...files.map((file) => `./test/${folder}/${file}`)], {
-    env: { ...cleanEnvironment(), RUNTIME: subject },
+    // Debian keeps daemons outside an ordinary user's PATH.
+    env: { ...cleanEnvironment(), RUNTIME: subject, PATH: `${process.env.PATH}:/usr/sbin` },
     stdio: ["ignore", "pipe", "pipe"],
     timeout: JOB_TIMEOUT_MS,
   });
@@ -60,8 +68,8 @@ async function run({ name, runner, folder, subject }: Job): Promise<void> {
 }
 
 console.log(RUNTIMES.map((runtime) => `${runtime} ${versionOf(runtime)}`).join(", "));
-const words = process.argv.slice(2);
-const queue = JOBS.filter(({ name }) => words.every((word) => name.includes(word)));
+const [suite, ...words] = process.argv.slice(2);
+const queue = SUITES[suite].filter(({ name }) => words.every((word) => name.includes(word)));
 await Promise.all(Array.from({ length: Math.min(availableParallelism(), 4) }, async () => {
   while (queue.length > 0) await run(queue.shift()!);
 }));

@@ -5,6 +5,7 @@ import { nearest, quote } from "../../core/text.ts";
 import { type ProxyServer, serve } from "../../mod.ts";
 import type { Args } from "../args.ts";
 import { isPermitted } from "../environment.ts";
+import { keepHeapSmall } from "../heap.ts";
 import { HELP } from "../help.ts";
 import { loadSettings } from "../load.ts";
 import { recordWriter } from "../log.ts";
@@ -17,6 +18,7 @@ export async function serveCommand({ flags, words, afterDashes }: Args): Promise
   const settings = await loadSettings(flags);
   if (flags.check) return check(settings);
 
+  keepHeapSmall();
   const stopped = stopRequested();
   const { options, log, blame } = settings;
   const proxy = await blame(() => serve({ ...options, onRecord: recordWriter(stdout, log) }));
@@ -53,7 +55,7 @@ function announce({ url, adminUrl }: ProxyServer, { options }: Gathered): void {
   const listen = String(options.listen ?? options.port);
   const everywhere = /^(?:0\.0\.0\.0|\[::\]):/.test(listen) ? " and every other address" : "";
   const login = options.user || options.users || options.authenticate ? " -U NAME:PASSWORD" : "";
-  say(`listening on ${url}${everywhere}; try: curl -x ${url}${login} https://example.com`);
+  say(`listening on ${url}${everywhere}, with ${runtime.name}; try: curl -x ${url}${login} https://example.com`);
   if (adminUrl) say(`status and metrics on ${adminUrl}`);
   if (!isPermitted({ name: "env" })) say("UNDERPASS_* variables are read only as far as --allow-env permits");
 }

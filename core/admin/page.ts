@@ -10,7 +10,8 @@ polyline { fill: none; stroke: currentColor; stroke-width: 2; vector-effect: non
 .down { color: var(--down) } .up { color: var(--up) }
 table { width: 100%; border-collapse: collapse; font-variant-numeric: tabular-nums }
 th, td { text-align: left; vertical-align: top; padding: 4px 12px 4px 0; border-bottom: 1px solid var(--faint) }
-td { overflow-wrap: anywhere; min-width: 5.5em; unicode-bidi: isolate }`;
+td { overflow-wrap: anywhere; min-width: 5.5em; unicode-bidi: isolate }
+#refusals td:nth-child(4) { min-width: 14em }`;
 
 const BODY = `
 <h1>Underpass <span id="state" role="status"></span></h1>

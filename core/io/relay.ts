@@ -1,4 +1,4 @@
-import { connectionLost, ignore, ProxyError } from "../errors.ts";
+import { connectionLost, ProxyError } from "../errors.ts";
 import type { Channel } from "./channel.ts";
 import { pump, type Source } from "./pump.ts";
 import type { Watchdog } from "./watchdog.ts";
@@ -43,7 +43,7 @@ class Relay {
   #ended: Channel | undefined;
   /** The side that can no longer be written to. */
   #lost: Channel | undefined;
-  #finish: (clean: boolean) => void = ignore;
+  #outcome: { resolve(): void; reject(error: unknown): void } | undefined;
 
   constructor(client: Channel, origin: Channel, options: RelayOptions) {
     this.#client = client;
@@ -53,10 +53,9 @@ class Relay {
 
   run(): Promise<void> {
     const { watchdog, traffic, idleTimeout } = this.#options;
-    const finished = new Promise<void>((resolve, reject) => {
-      this.#finish = (clean) => clean ? resolve() : reject(connectionLost());
-    });
-    const done = watchdog.wait(finished, idleTimeout, idleTooLong);
+    const done = new Promise<void>((resolve, reject) => this.#outcome = { resolve, reject });
+    watchdog.guard((error) => this.#finish(error), idleTimeout, idleTooLong);
+    if (!this.#outcome) return done;
     this.#carry(this.#client, this.#origin, (bytes) => {
       traffic.bytesUp += bytes;
       watchdog.extend();
@@ -65,10 +64,7 @@ class Relay {
       traffic.bytesDown += bytes;
       watchdog.extend();
     });
-    return done.then(() => this.#close(true), (error) => {
-      this.#close(false);
-      throw error;
-    });
+    return done;
   }
 
   #carry(from: Channel, to: Channel, onMoved: (bytes: number) => void): void {
@@ -84,7 +80,7 @@ class Relay {
     if (this.#lost === from || from.closed) return this.#settle(from, to);
     if (this.#lost) return;
     to.end().then(() => {
-      if (this.#ended) return this.#finish(true);
+      if (this.#ended) return this.#finish();
       this.#ended = to;
       if (this.#lost) return this.#settle(from, to);
       this.#options.watchdog.limit(this.#options.halfCloseTimeout, halfClosedTooLong);
@@ -93,28 +89,37 @@ class Relay {
 
   /** What is bound for the lost side is dropped; what it already sent goes on, in the other direction's pump. */
   #onWriteFailed(from: Channel, lost: Channel): void {
-    if (this.#lost === from) return this.#finish(false);
+    if (this.#lost === from) return this.#finish(connectionLost());
     const stillDelivering = this.#lost === undefined && this.#ended !== from;
     this.#lost = lost;
     if (stillDelivering) this.#options.watchdog.limit(this.#options.halfCloseTimeout, connectionLost);
     else if (this.#ended === from) this.#settle(lost, from);
-    from.discard().then(() => this.#ended === from && this.#finish(false), () => this.#finish(false));
+    from.discard().then(
+      () => this.#ended === from && this.#finish(connectionLost()),
+      () => this.#finish(connectionLost()),
+    );
   }
 
   /** Everything that `lost` sent has been written to `survivor`, which now gets a moment to receive it. */
   #settle(lost: Channel, survivor: Channel): void {
+    if (!this.#outcome) return;
     const { watchdog, traffic } = this.#options;
     const sent = survivor === this.#client ? traffic.bytesDown : traffic.bytesUp;
     const ms = Math.min(SETTLE.maxMs, Math.floor(sent / SETTLE.bytesPerMs));
-    if (ms === 0 || this.#lost === survivor || survivor.closed) return this.#finish(false);
+    if (ms === 0 || this.#lost === survivor || survivor.closed) return this.#finish(connectionLost());
     this.#lost = lost;
     lost.close();
     watchdog.limit(ms, connectionLost);
   }
 
   /** A side that has not been sent FIN is reset, so that it cannot take a cut-off stream for a whole one. */
-  #close(clean: boolean): void {
-    this.#client.close(!clean && this.#ended !== this.#client);
-    this.#origin.close(!clean && this.#ended !== this.#origin);
+  #finish(error?: unknown): void {
+    const outcome = this.#outcome;
+    if (!outcome) return;
+    this.#outcome = undefined;
+    this.#client.close(error !== undefined && this.#ended !== this.#client);
+    this.#origin.close(error !== undefined && this.#ended !== this.#origin);
+    if (error === undefined) outcome.resolve();
+    else outcome.reject(error);
   }
 }

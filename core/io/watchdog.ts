@@ -21,10 +21,15 @@ export class Watchdog {
   wait<T>(work: Promise<T>, ms: number, onTimeout: () => ProxyError): Promise<T> {
     return new Promise((resolve, reject) => {
       work.then(resolve, reject);
-      if (this.#cancelled) return reject(this.#cancelled.reason);
-      this.#interrupt = reject;
-      this.limit(ms, onTimeout);
+      this.guard(reject, ms, onTimeout);
     });
+  }
+
+  /** Calls `interrupt` if the limit passes or the connection is cancelled, until the next wait takes its place. */
+  guard(interrupt: (error: unknown) => void, ms: number, onTimeout: () => ProxyError): void {
+    if (this.#cancelled) return interrupt(this.#cancelled.reason);
+    this.#interrupt = interrupt;
+    this.limit(ms, onTimeout);
   }
 
   /** Like `wait`, for work that can be told to stop. A result that comes too late all the same goes to `discard`. */

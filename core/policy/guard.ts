@@ -33,6 +33,7 @@ const nat64 = new RangeMap<true>().add(parseRange("64:ff9b::/96")!, true);
 
 /** Why the guard refuses an address, such as "loopback", or `undefined` if it is public unicast. */
 export function specialKind(address: Address): string | undefined {
+  if (address.family === 4) return special.find(address)?.kind;
   const own = nat64.find(address) ? undefined : special.find(address)?.kind;
   return own ?? embeddedAddresses(address).map(specialKind).find(Boolean);
 }

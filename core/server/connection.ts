@@ -76,5 +76,6 @@ export class Connection {
   close(): void {
     this.watchdog.stop();
     this.client.close();
+    this.engine.forget(this);
   }
 }

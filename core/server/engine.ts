@@ -45,7 +45,9 @@ export class Engine {
 
   /** Serves one connection to its end. Never rejects. */
   handle(socket: Socket, peer: Peer): Promise<void> {
-    const connection = new Connection(this, socket, parseLocalAddress(peer.address)?.text ?? peer.address);
+    // IPv4 has one spelling in every runtime. IPv6 may have a zone, or be IPv4 in disguise.
+    const address = peer.address.includes(":") && parseLocalAddress(peer.address)?.text || peer.address;
+    const connection = new Connection(this, socket, address);
     if (this.closing || this.connections.size - this.#turnedAway >= this.config.settings.maxConnections) {
       if (this.#turnedAway === MAX_TURNED_AWAY) {
         this.stats.shed++;
@@ -55,11 +57,13 @@ export class Engine {
       connection.turnedAway = this.closing ? shuttingDown() : full();
     }
     this.connections.add(connection);
-    return serveConnection(connection).then(() => {
-      this.connections.delete(connection);
-      if (connection.turnedAway) this.#turnedAway--;
-      if (this.connections.size === 0) this.#onEmpty?.();
-    });
+    return serveConnection(connection);
+  }
+
+  forget(connection: Connection): void {
+    this.connections.delete(connection);
+    if (connection.turnedAway) this.#turnedAway--;
+    if (this.connections.size === 0) this.#onEmpty?.();
   }
 
   nextId(): string {

@@ -17,7 +17,7 @@ import { splice } from "./tunnel.ts";
 type Ending = "keep-alive" | "close" | "upgrade";
 
 /** Passes on one plain HTTP request and its response (RFC 9112). Gives true if another request may follow. */
-export async function forward(connection: Connection, origin: Origin, request: ProxyRequest): Promise<boolean> {
+export async function forward(connection: Connection, origin: Origin, request: ProxyRequest): Promise<boolean | void> {
   const passage = new Passage(connection, origin, request);
   const ending = await connection.watchdog.wait(passage.run(), connection.config.settings.idleTimeout, idleTooLong);
   return ending === "upgrade" ? splice(connection, origin.channel) : ending === "keep-alive";

@@ -10,24 +10,29 @@ import { readRequest } from "./read_request.ts";
 import { refuse } from "./refuse.ts";
 import { tunnel } from "./tunnel.ts";
 
-/** The path of a connection, from accept to close. */
+/** The path of a request. Gives true if another may follow on the same connection. */
+async function serveRequest(connection: Connection): Promise<boolean | void> {
+  const request = await readRequest(connection);
+  if (!request) return;
+  const profile = await identify(connection, request);
+  const route = await decide(connection, request, profile);
+  const origin = await dial(connection, request, route); // resolves and vets first
+  return request.path === undefined
+    ? tunnel(connection, origin, { target: request.target, policy: profile.policy }) // replies and pumps
+    : forward(connection, origin, request);
+}
+
+/** A connection from accept to close. Each request ends in one record, however it ends. */
 export async function serveConnection(connection: Connection): Promise<void> {
-  for (let keepAlive = true; keepAlive;) {
+  for (let keepAlive: boolean | void = true; keepAlive;) {
     let failure: ProxyError | undefined;
     try {
-      const request = await readRequest(connection);
-      if (!request) break;
-      const profile = await identify(connection, request);
-      const route = await decide(connection, request, profile);
-      const origin = await dial(connection, request, route); // resolves and vets first
-      keepAlive = request.path === undefined
-        ? await tunnel(connection, origin, { target: request.target, policy: profile.policy })
-        : await forward(connection, origin, request);
+      keepAlive = await serveRequest(connection);
     } catch (error) {
       failure = asProxyError(error);
       keepAlive = await refuse(connection, failure);
     }
-    connection.finishRequest(failure); // writes the record
+    connection.finishRequest(failure);
   }
   if (!connection.client.closed) {
     await connection.watchdog.wait(linger(connection.client), LINGER_MS, idleTooLong).catch(ignore);

@@ -16,8 +16,8 @@ interface Permit {
   policy: Policy;
 }
 
-/** Answers a CONNECT with 200 and carries its bytes. No request can follow, so it gives false. */
-export async function tunnel(connection: Connection, origin: Origin, permit: Permit): Promise<false> {
+/** Answers a CONNECT with 200 and carries its bytes. */
+export async function tunnel(connection: Connection, origin: Origin, permit: Permit): Promise<void> {
   const { client, config, watchdog } = connection;
   connection.begin().status = 200;
   const reply = client.write(established(client, connection.version));
@@ -27,7 +27,7 @@ export async function tunnel(connection: Connection, origin: Origin, permit: Per
 }
 
 /** From here on, the connection is nothing but bytes in both directions. */
-export function splice(connection: Connection, origin: Channel): Promise<false> {
+export function splice(connection: Connection, origin: Channel): Promise<void> {
   const { idleTimeout, halfCloseTimeout } = connection.config.settings;
   return relay(connection.client, origin, {
     watchdog: connection.watchdog,
@@ -35,7 +35,7 @@ export function splice(connection: Connection, origin: Channel): Promise<false> 
     idleTimeout,
     halfCloseTimeout,
     pace: connection.allowance && ((side) => connection.pace(side)),
-  }).then(() => false);
+  });
 }
 
 /** Nothing passes in either direction until the client has shown a hello for the target (draft §6). */

@@ -188,10 +188,18 @@ describe("underpass", () => {
     assertEquals(dns.questions.all.filter((name) => name !== "slow.test"), ["a.test", "gone.test"]);
   });
 
-  test("dials from the local address", async (t) => {
+  test("dials from the local address, with half-close intact", async (t) => {
     const proxy = await serving(t, [...LOOPBACK_FLAGS, "--local-address", "127.0.0.9"]);
-    const target = await origin(t);
-    for (let i = 0; i < 2; i++) assertEquals((await proxy.tunnel(target))[1].socket.remoteAddress, "127.0.0.9");
+    const far = await origin(t);
+    for (const order of [[0, 1], [1, 0]]) {
+      const ends = await proxy.tunnel(far);
+      assertEquals(ends[1].socket.remoteAddress, "127.0.0.9");
+      const [first, second] = order.map((index) => ends[index]);
+      first.end();
+      assertEquals(await second.text(), "");
+      second.send(noise(9e6)).then(() => second.end());
+      assertEquals(digest(await first.bytes(Infinity)), digest(noise(9e6)));
+    }
   });
 
   test("shares a port with --reuse-port, or says why it cannot", async (t) => {

@@ -87,7 +87,7 @@ export async function serving(
   const dns = flags.includes("--dns") ? [] : ["--dns", (await dnsServer(t)).address];
   const listen = flags.includes("--listen") ? [] : ["-p", "0"];
   const running = start(t, [...command, ...listen, ...dns, ...flags], options);
-  const [, url, port] = await running.says(/listening on (\w+:\/\/[^ ;]+:(\d+))/);
+  const [, url, port] = await running.says(/listening on (\w+:\/\/[^ ,]+:(\d+))/);
   const { stdout } = running.lines;
   return {
     ...running,
