@@ -1,0 +1,102 @@
+import { createHash } from "node:crypto";
+import { chmodSync, existsSync, readFileSync, statSync } from "node:fs";
+import http from "node:http";
+import https from "node:https";
+import process from "node:process";
+import { chromium } from "playwright-core";
+import { ROOT } from "../../scripts/runtimes.ts";
+import { ca, server } from "../support/certificates.ts";
+import { accepting, folder, LOOPBACK_FLAGS, serving, start } from "../support/processes.ts";
+import { freePort, listening } from "../support/sockets.ts";
+
+export const PAGE = "hello from the origin";
+
+/** An HTTP and an HTTPS site on loopback, with a WebSocket that says one word, and files from `root` if given. */
+export async function site(t, root) {
+  const respond = (request, response) => {
+    const path = root && root + request.url.split("?")[0];
+    if (!path) return response.setHeader("Content-Type", "text/html").end(PAGE);
+    if (existsSync(path) && statSync(path).isFile()) response.end(readFileSync(path));
+    else response.writeHead(404).end();
+  };
+  const upgrade = ({ headers }, socket) => {
+    const accept = createHash("sha1").update(`${headers["sec-websocket-key"]}258EAFA5-E914-47DA-95CA-C5AB0DC85B11`)
+      .digest("base64");
+    socket.write(
+      `HTTP/1.1 101 OK\r\nConnection: Upgrade\r\nUpgrade: websocket\r\nSec-WebSocket-Accept: ${accept}\r\n\r\n`,
+    );
+    socket.resume().on("end", () => socket.end()).write("\x81\x04live", "latin1");
+  };
+  const plainPort = await listening(t, http.createServer(respond).on("upgrade", upgrade));
+  const port = await listening(t, https.createServer(server, respond).on("upgrade", upgrade));
+  const files = folder(t, { "ca.pem": ca.cert, "cert.pem": server.cert, "key.pem": server.key });
+  return {
+    port,
+    plainPort,
+    files,
+    caFile: `${files.path}/ca.pem`,
+    tlsFlags: ["--tls-cert", `${files.path}/cert.pem`, "--tls-key", `${files.path}/key.pem`],
+    // A client that went round the proxy would find "localhost" in the hosts file, and never ask a DNS server.
+    url: `https://localhost:${port}/`,
+    plainUrl: `http://localhost:${plainPort}/`,
+  };
+}
+
+export function proxyWith(t, ...flags) {
+  return serving(t, [...LOOPBACK_FLAGS, ...flags]);
+}
+
+/** Proves that traffic really crossed the proxy: many clients bypass one for loopback. */
+export function crossed(proxy, port, more = {}) {
+  return proxy.record((record) =>
+    record.port === port && record.bytesDown > 0 && Object.entries(more).every(([key, value]) => record[key] === value)
+  );
+}
+
+export function withLogin(url, login = "ann:p%40ss") {
+  return url.replace("//", `//${login}@`);
+}
+
+/** Starts a server that has to be told its port. `command` is given that, and a way to write its config. */
+export async function daemon(t, command) {
+  const port = await freePort();
+  const files = folder(t);
+  chmodSync(files.path, 0o777);
+  const running = start(t, command(port, files));
+  await Promise.race([accepting(t, port), running.says(/$never/)]);
+  return { ...running, port, files };
+}
+
+export function squid(t, extraLines = "") {
+  const base = readFileSync(`${ROOT}bench/peers/squid.conf`, "utf8");
+  return daemon(
+    t,
+    (port, { write }) => ["squid", "-N", "-f", write("squid.conf", base.replace("@PORT@", port) + extraLines)],
+  );
+}
+
+export function onPath(program) {
+  const found = process.env.PATH.split(":").map((directory) => `${directory}/${program}`).find((path) =>
+    existsSync(path)
+  );
+  if (!found) throw new Error(`${program} is not on the PATH`);
+  return found;
+}
+
+/** Chromium resolves no name but loopback itself, and makes no requests of its own. */
+export async function browserPage(t, proxy) {
+  const browser = await chromium.launch({
+    executablePath: onPath("chromium"),
+    proxy: proxy && { server: proxy.url, bypass: "<-loopback>" },
+    args: [
+      "--disable-background-networking",
+      "--disable-component-update",
+      "--disable-sync",
+      "--disable-quic",
+      "--no-first-run",
+      "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1",
+    ],
+  });
+  t.defer(() => browser.close());
+  return browser.newPage({ ignoreHTTPSErrors: true, viewport: { width: 1150, height: 720 } });
+}
