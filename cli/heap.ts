@@ -3,11 +3,13 @@ import process from "node:process";
 import { variable } from "./environment.ts";
 
 /**
- * When many tunnels open at once, Node grows its young heap to 100 MB and keeps it while they idle. Holding it at its
- * first size halves the memory for each tunnel, for a few percent of speed. An operator's own choice wins.
+ * Node lets its young heap grow to 100 MB and keeps it while tunnels idle, and lets garbage grow to several times what
+ * is live. Holding both down halves the memory, for about a tenth fewer new tunnels a second. An operator's own choice wins.
  */
 export function keepHeapSmall(): void {
   if ("Deno" in globalThis || "Bun" in globalThis) return;
-  if (/semi.space/.test(`${process.execArgv} ${variable("NODE_OPTIONS")}`)) return;
-  createRequire(import.meta.url)("node:v8").setFlagsFromString("--semi-space-growth-factor=1");
+  if (/semi.space|heap.growing/.test(`${process.execArgv} ${variable("NODE_OPTIONS")}`)) return;
+  createRequire(import.meta.url)("node:v8").setFlagsFromString(
+    "--semi-space-growth-factor=1 --heap-growing-percent=60",
+  );
 }
