@@ -16,6 +16,8 @@ import {
 } from "./head.ts";
 
 const MAX_CHUNK_LINE = 1024;
+/** One read can hold thousands of tiny chunks. After so many, other connections get a turn. */
+const CHUNKS_PER_TURN = 256;
 const CRLF = toBytes("\r\n");
 const END: Read = { done: true };
 
@@ -78,7 +80,7 @@ export class Body implements Source {
   readonly #framing: Framing;
   readonly #malformed: Malformed;
   #remaining: number;
-  #started = false;
+  #chunks = 0;
   trailers: Field[] = [];
 
   constructor(channel: Channel, framing: Framing, malformed: Malformed) {
@@ -90,9 +92,9 @@ export class Body implements Source {
 
   async read(): Promise<Read> {
     if (this.#remaining === 0 && this.#framing === "chunked") {
-      const next = await this.#channel.parse(parserFor(chunkStart(!this.#started, this.#malformed)));
+      const next = await this.#channel.parse(parserFor(chunkStart(this.#chunks === 0, this.#malformed)));
       if (!next) throw this.#malformed("ended before its body did");
-      this.#started = true;
+      if (++this.#chunks % CHUNKS_PER_TURN === 0) await this.#channel.sleep(0);
       this.#remaining = next.size;
       this.trailers = next.trailers;
     }

@@ -16,9 +16,9 @@ const NEVER_PASSED_ON = new Set([
   "host",
 ]);
 
-/** The fields that are meant for the far end. */
-export function endToEnd(fields: readonly Field[]): Field[] {
-  const named = new Set(fieldList(fields, "connection"));
+/** The fields that are meant for the far end. For trailers, it is still the head that says which are not. */
+export function endToEnd(fields: readonly Field[], headFields = fields): Field[] {
+  const named = new Set(fieldList(headFields, "connection"));
   return fields.filter(([name]) => !NEVER_PASSED_ON.has(name.toLowerCase()) && !named.has(name.toLowerCase()));
 }
 

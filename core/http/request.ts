@@ -1,8 +1,8 @@
-import { badRequest } from "../errors.ts";
+import { badRequest, ProxyError } from "../errors.ts";
 import { parseTarget, type Target } from "../policy/target.ts";
 import { decodeUtf8 } from "../text.ts";
 import { type Framing, requestFraming } from "./body.ts";
-import { fieldList, type RequestHead } from "./head.ts";
+import { fieldList, fieldValue, type RequestHead } from "./head.ts";
 
 /** A request whose target and framing have been checked. */
 export interface ProxyRequest {
@@ -26,8 +26,21 @@ export function interpret(head: RequestHead): ProxyRequest {
         : "this is a proxy, not a web server; use it like this: curl -x THIS_ADDRESS https://example.com",
     );
   }
+  // An echo of the request would show the client an upstream's password.
+  if (head.method.toUpperCase() === "TRACE") throw notForwarded("TRACE is not forwarded");
+  if (forwardsLeft(head) === 0) throw notForwarded("Max-Forwards is used up, and this proxy has no options to tell");
   const [, authority, path] = url;
   return { head, target: parseTarget(decodeUtf8(authority), 80), path, framing: requestFraming(head) };
+}
+
+/** How many more proxies an OPTIONS request may pass, if it says (RFC 9110 §7.6.2). */
+export function forwardsLeft({ method, fields }: RequestHead): number | undefined {
+  const value = method === "OPTIONS" && fieldValue(fields, "max-forwards") || "";
+  return /^\d{1,9}$/.test(value) ? Number(value) : undefined;
+}
+
+function notForwarded(message: string): ProxyError {
+  return new ProxyError("http_request_error", message, { status: 501 });
 }
 
 /** The options in `Connection`, and in `Proxy-Connection`, which older clients send in its place. */

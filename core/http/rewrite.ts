@@ -4,7 +4,7 @@ import { authority } from "../policy/target.ts";
 import type { Framing } from "./body.ts";
 import { endToEnd, framingFields, viaFields } from "./fields.ts";
 import { type Field, fieldValue, formatHead, type ResponseHead } from "./head.ts";
-import { connectionOptions, type ProxyRequest } from "./request.ts";
+import { connectionOptions, forwardsLeft, type ProxyRequest } from "./request.ts";
 
 /** The protocols that a request asks to switch to, if it may ask (RFC 9110 §7.8). */
 export function upgradeOffer({ head, framing }: ProxyRequest): string | undefined {
@@ -22,9 +22,12 @@ export function requestToSend(
   const isForWholeServer = head.method === "OPTIONS" && path === ""; // RFC 9112 §3.2.4
   const originForm = path.startsWith("/") || isForWholeServer ? path : `/${path}`;
   const upgrade = upgradeOffer(request);
+  const left = forwardsLeft(head);
   return formatHead(`${head.method} ${proxyFields ? `http://${host}${originForm}` : originForm || "*"} HTTP/1.1`, [
     ["Host", host],
-    ...endToEnd(head.fields),
+    ...endToEnd(head.fields).map((
+      [name, value],
+    ): Field => [name, left && /^max-forwards$/i.test(name) ? String(left - 1) : value]),
     ...framingFields(framing, head.fields),
     ...proxyFields ?? [],
     ...viaFields(head.version, via),

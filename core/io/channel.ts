@@ -3,7 +3,7 @@ import type { Socket } from "../network.ts";
 import type { Parser } from "./parser.ts";
 
 /** How much early data is held while a request is pending. Beyond it, the sender is held back. */
-const READ_AHEAD_BYTES = 64 * 1024;
+const READ_AHEAD = { bytes: 64 * 1024, chunks: 64 };
 
 export type Read = { done: false; value: Uint8Array } | { done: true; value?: Uint8Array };
 
@@ -65,7 +65,7 @@ export class Channel {
   }
 
   #readAhead(heldBytes: number): void {
-    if (!this.#onGone || heldBytes >= READ_AHEAD_BYTES) return;
+    if (!this.#onGone || heldBytes >= READ_AHEAD.bytes || (this.#held?.length ?? 0) >= READ_AHEAD.chunks) return;
     const pending = this.#pendingRead ??= this.#reader.read();
     pending.then((read) => {
       if (this.#pendingRead !== pending) return;

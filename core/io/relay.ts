@@ -30,6 +30,13 @@ export function halfClosedTooLong(): ProxyError {
   });
 }
 
+/** Finishing one direction never buys a tunnel more time than it had. */
+export function halfCloseLimit(
+  { idleTimeout, halfCloseTimeout }: Pick<RelayOptions, "idleTimeout" | "halfCloseTimeout">,
+): number {
+  return Math.min(idleTimeout, halfCloseTimeout) || idleTimeout || halfCloseTimeout;
+}
+
 /** Carries bytes both ways until both sides have finished (draft §3.2), then closes them. Rejects on any other end. */
 export function relay(client: Channel, origin: Channel, options: RelayOptions): Promise<void> {
   return new Relay(client, origin, options).run();
@@ -83,7 +90,7 @@ class Relay {
       if (this.#ended) return this.#finish();
       this.#ended = to;
       if (this.#lost) return this.#settle(from, to);
-      this.#options.watchdog.limit(this.#options.halfCloseTimeout, halfClosedTooLong);
+      this.#options.watchdog.limit(halfCloseLimit(this.#options), halfClosedTooLong);
     }, () => this.#onWriteFailed(from, to));
   }
 
@@ -92,7 +99,7 @@ class Relay {
     if (this.#lost === from) return this.#finish(connectionLost());
     const stillDelivering = this.#lost === undefined && this.#ended !== from;
     this.#lost = lost;
-    if (stillDelivering) this.#options.watchdog.limit(this.#options.halfCloseTimeout, connectionLost);
+    if (stillDelivering) this.#options.watchdog.limit(halfCloseLimit(this.#options), connectionLost);
     else if (this.#ended === from) this.#settle(lost, from);
     from.discard().then(
       () => this.#ended === from && this.#finish(connectionLost()),

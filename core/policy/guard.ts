@@ -1,5 +1,5 @@
 import { type Address, embeddedAddresses, parseRange, type Range } from "./address.ts";
-import { RangeMap } from "./range_map.ts";
+import { RangeMap, rangeSet } from "./range_map.ts";
 
 /**
  * What is not public unicast: IANA's special-purpose registries for IPv4 and IPv6, and multicast. The few anycast
@@ -29,7 +29,8 @@ for (const [kind, ranges] of Object.entries(SPECIAL)) {
 }
 
 /** On an IPv6-only network every IPv4 site is reached through here, so only the embedded address counts. */
-const nat64 = new RangeMap<true>().add(parseRange("64:ff9b::/96")!, true);
+const NAT64 = parseRange("64:ff9b::/96")!;
+const nat64 = rangeSet([NAT64]);
 
 /** Why the guard refuses an address, such as "loopback", or `undefined` if it is public unicast. */
 export function specialKind(address: Address): string | undefined {
@@ -39,6 +40,7 @@ export function specialKind(address: Address): string | undefined {
 }
 
 /** Whether a range holds no public address, so that naming it can only mean to reach a private one. */
-export function isWhollySpecial({ address, prefixLength }: Range): boolean {
-  return special.find(address, (entry) => entry.prefixLength <= prefixLength) !== undefined;
+export function isWhollySpecial(range: Range): boolean {
+  if (nat64.find(range.address) || rangeSet([range]).find(NAT64.address)) return false;
+  return special.find(range.address, ({ prefixLength }) => prefixLength <= range.prefixLength) !== undefined;
 }

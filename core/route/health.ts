@@ -6,22 +6,24 @@ const MAX_REMEMBERED = 1024;
 
 /** Remembers which upstreams did not work lately. */
 export class UpstreamHealth {
-  readonly #deadUntil = new Map<string, number>();
+  /** Those whose last attempt failed, each with the time until which it is skipped. */
+  readonly #failing = new Map<string, number>();
 
   /** The dead go last, not away: trying them is better than failing untried. */
   inOrder(upstreams: readonly Upstream[]): readonly Upstream[] {
     const now = performance.now();
-    const isDead = ({ label }: Upstream): number => Number((this.#deadUntil.get(label) ?? 0) > now);
+    const isDead = ({ label }: Upstream): number => Number((this.#failing.get(label) ?? 0) > now);
     return upstreams.toSorted((a, b) => isDead(a) - isDead(b));
   }
 
-  markDead(upstream: Upstream): void {
-    this.markAlive(upstream);
-    if (this.#deadUntil.size === MAX_REMEMBERED) this.#deadUntil.delete(this.#deadUntil.keys().next().value!);
-    this.#deadUntil.set(upstream.label, performance.now() + SKIP_MS);
+  /** An upstream that was reached and then kept silent may only be waiting for a slow target. That takes two in a row. */
+  failed({ label }: Upstream, { mayBeTarget = false } = {}): void {
+    const hadFailed = this.#failing.delete(label);
+    if (this.#failing.size === MAX_REMEMBERED) this.#failing.delete(this.#failing.keys().next().value!);
+    this.#failing.set(label, mayBeTarget && !hadFailed ? 0 : performance.now() + SKIP_MS);
   }
 
-  markAlive({ label }: Upstream): void {
-    this.#deadUntil.delete(label);
+  answered({ label }: Upstream): void {
+    this.#failing.delete(label);
   }
 }

@@ -17,6 +17,8 @@ export interface HopOptions extends HandshakeOptions {
   target?: Target;
   ca?: string;
   localAddress?: Address;
+  /** Called when only the proxy's answer is still missing. */
+  onReached?(): void;
 }
 
 /**
@@ -37,6 +39,7 @@ export async function openHop(upstream: Upstream, options: HopOptions): Promise<
       signal.throwIfAborted();
     }
     if (!target) return channel;
+    options.onReached?.();
     const refusal = upstream.protocol === "socks5"
       ? await socksHandshake(channel, target, login)
       : await connectHandshake(channel, target, { login, earlyData, fields: options.fields });

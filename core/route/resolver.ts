@@ -4,6 +4,8 @@ import { type Address, parseAddress } from "../policy/address.ts";
 
 const CACHE_NAMES = 1024;
 const CACHE_MS = 10_000;
+/** A lookup older than this may be lost, so a new request does not wait for it. */
+const SHARE_MS = 5000;
 const MAX_ADDRESSES = 32;
 
 /** RFC 6761 §6.3: never a question for a DNS server. */
@@ -12,6 +14,7 @@ const LOCALHOST: readonly Address[] = [parseAddress("127.0.0.1")!, parseAddress(
 interface Lookup {
   readonly result: Promise<readonly Address[]>;
   readonly controller: AbortController;
+  readonly sharedUntil: number;
   waiters: number;
 }
 
@@ -41,11 +44,12 @@ export class Resolver {
   }
 
   lookUp(name: string, signal: AbortSignal): Promise<readonly Address[]> {
-    const lookup = this.#pending.get(name) ?? this.#start(name);
+    const pending = this.#pending.get(name);
+    const lookup = pending && pending.sharedUntil > performance.now() ? pending : this.#start(name);
     lookup.waiters++;
     signal.addEventListener("abort", () => {
-      if (--lookup.waiters > 0 || this.#pending.get(name) !== lookup) return;
-      this.#pending.delete(name);
+      if (--lookup.waiters > 0) return;
+      if (this.#pending.get(name) === lookup) this.#pending.delete(name);
       lookup.controller.abort();
     }, { once: true });
     return lookup.result;
@@ -53,7 +57,12 @@ export class Resolver {
 
   #start(name: string): Lookup {
     const controller = new AbortController();
-    const lookup = { result: this.#ask(name, controller.signal), controller, waiters: 0 };
+    const lookup = {
+      result: this.#ask(name, controller.signal),
+      controller,
+      sharedUntil: performance.now() + SHARE_MS,
+      waiters: 0,
+    };
     this.#pending.set(name, lookup);
     lookup.result.finally(() => this.#pending.get(name) === lookup && this.#pending.delete(name)).catch(ignore);
     return lookup;

@@ -17,7 +17,8 @@ export class Connection {
   client: Channel;
   /** The client's IP address; behind a listed balancer, the one that its PROXY header gave. */
   address: string;
-  certificateName?: string;
+  /** The client's common name, and the CA that vouched for it. */
+  certificate?: { name: string; ca: string };
   /** Set if the connection holds no slot. Its request is read only to be refused with this. */
   turnedAway?: ProxyError;
   awaitingHead = false;

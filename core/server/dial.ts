@@ -55,7 +55,7 @@ async function resolveAndVet(connection: Connection, target: Target, { policy }:
     });
   const { vetted, verdict } = vetAll(policy, { target, addresses, isOwnPort: engine.isOwnPort });
   if (!verdict) return vetted;
-  connection.begin().rule = verdict.rule;
+  Object.assign(connection.begin(), { rule: verdict.rule, wouldDeny: undefined });
   throw verdict.refusal;
 }
 
@@ -72,32 +72,32 @@ async function dialUpstream(
     ...viaFields(head.version, engine.name),
   ];
   const common = { network, resolver, fields, ca: settings.upstreamCa, localAddress: route.localAddress };
-  let failure: unknown;
+  let failure: ProxyError | undefined;
   for (const upstream of upstreamHealth.inOrder(route.upstreams)) {
     connection.begin().upstream = upstream.label;
     // Most HTTP proxies refuse CONNECT to port 80, so a plain request goes to them as a plain request.
     const proxy = path !== undefined && upstream.protocol !== "socks5" ? upstream : undefined;
+    let wasReached = false;
+    const options = { ...common, target: proxy ? undefined : target, onReached: () => wasReached = true };
     let hop: Channel | ProxyError;
     try {
-      hop = await watchdog.run(
-        (signal) => openHop(upstream, { ...common, signal, target: proxy ? undefined : target }),
-        {
-          ms: settings.connectTimeout,
-          onTimeout: noAnswer,
-          discard: closeHop,
-        },
-      );
+      hop = await watchdog.run((signal) => openHop(upstream, { ...options, signal }), {
+        ms: settings.connectTimeout,
+        onTimeout: noAnswer,
+        discard: closeHop,
+      });
     } catch (error) {
       if (watchdog.isCancelled) throw error;
-      upstreamHealth.markDead(upstream);
-      failure = error;
+      failure = asProxyError(error);
+      upstreamHealth.failed(upstream, { mayBeTarget: wasReached && failure.code === "connection_timeout" });
       continue;
     }
-    upstreamHealth.markAlive(upstream);
+    // For a plain request, it has yet to answer.
+    if (!proxy) upstreamHealth.answered(upstream);
     if (hop instanceof ProxyError) throw upstreamRefused(hop);
     return { channel: hop, proxy };
   }
-  throw withContext("the upstream proxy failed", hideName(asProxyError(failure)));
+  throw withContext("the upstream proxy failed", hideName(failure!));
 }
 
 /** What the upstream said is for the operator: it may name things behind the upstream. */
@@ -110,7 +110,7 @@ export function upstreamRefused(refusal: ProxyError): ProxyError {
 }
 
 function hideName(error: ProxyError): ProxyError {
-  if (error.code !== "dns_error") return error;
+  if (!error.code.startsWith("dns_")) return error;
   return new ProxyError(error.code, "its name could not be looked up", { cause: error, detail: fullReason(error) });
 }
 

@@ -1,13 +1,13 @@
-import { connectionLost } from "../errors.ts";
+import { connectionLost, ignore } from "../errors.ts";
 import { Body, chunked, type Framing, lastChunk, malformedRequest, responseFraming } from "../http/body.ts";
 import { endToEnd } from "../http/fields.ts";
-import { badResponse, type ResponseHead } from "../http/head.ts";
+import { badResponse, type Field, type ResponseHead } from "../http/head.ts";
 import { connectionOptions, type ProxyRequest } from "../http/request.ts";
 import { readResponse } from "../http/response.ts";
 import { requestToSend, responseToSend, upgradeOffer } from "../http/rewrite.ts";
 import type { Channel } from "../io/channel.ts";
 import { pump } from "../io/pump.ts";
-import { halfClosedTooLong, idleTooLong, type Traffic } from "../io/relay.ts";
+import { halfClosedTooLong, halfCloseLimit, idleTooLong } from "../io/relay.ts";
 import { loginFields, refusalIn } from "../route/http_connect.ts";
 import type { Connection } from "./connection.ts";
 import { type Origin, upstreamRefused } from "./dial.ts";
@@ -44,7 +44,10 @@ class Passage {
 
   run(): Promise<Ending> {
     return new Promise((resolve, reject) => {
-      this.#sendRequest().catch(reject);
+      // A client may give up its upload once an answer has begun, and that answer is still owed (RFC 9112 §9.5).
+      this.#sendRequest().catch((error) =>
+        this.#exchange.status ? this.#origin.channel.end().catch(ignore) : reject(error)
+      );
       this.#returnResponse().then(resolve, reject);
     });
   }
@@ -58,12 +61,12 @@ class Passage {
     if (!await write(channel, head) || channel.closed) return;
     if (framing !== 0) {
       const body = new Body(client, framing, malformedRequest);
-      if (!await this.#sendBody(body, { from: client, to: channel, framing, counter: "bytesUp" })) return;
+      if (!await this.#sendBody(body, { from: client, to: channel, framing, head: this.#request.head })) return;
       this.#requestRead = true;
     }
     if (channel.closed) return;
     this.#connection.watchClient(() => {
-      if (!channel.closed) watchdog.limit(config.settings.halfCloseTimeout, halfClosedTooLong);
+      if (!channel.closed) watchdog.limit(halfCloseLimit(config.settings), halfClosedTooLong);
     });
   }
 
@@ -71,7 +74,7 @@ class Passage {
     const { client } = this.#connection;
     const { channel, proxy } = this.#origin;
     const { head } = this.#request;
-    const response = await readResponse(channel, (interim) => this.#passInterim(interim));
+    const response = await this.#readResponse();
     if (channel.closed) throw connectionLost();
     // Passed on, a 407 would have the client send this proxy's password again, for a challenge that is not ours.
     if (response.status === 407) {
@@ -86,12 +89,27 @@ class Passage {
     this.#exchange.status = response.status;
     const body = new Body(channel, received, badResponse);
     const delivered = await write(client, responseToSend(response, { via: this.#via, framing, connection: ending })) &&
-      await this.#sendBody(body, { from: channel, to: client, framing, counter: "bytesDown" });
+      await this.#sendBody(body, { from: channel, to: client, framing, head: response });
     if (!delivered) throw connectionLost();
     return ending;
   }
 
+  async #readResponse(): Promise<ResponseHead> {
+    const { channel, proxy } = this.#origin;
+    const { upstreamHealth } = this.#connection.engine;
+    try {
+      const response = await readResponse(channel, (interim) => this.#passInterim(interim));
+      if (proxy) upstreamHealth.answered(proxy);
+      return response;
+    } catch (error) {
+      // This request is not repeated, as it may have had its effect. The next one goes elsewhere.
+      if (proxy && !channel.closed) upstreamHealth.failed(proxy);
+      throw error;
+    }
+  }
+
   async #passInterim(interim: ResponseHead): Promise<void> {
+    if (!this.#origin.channel.closed) this.#connection.watchdog.extend();
     if (this.#request.head.version === "1.0" || this.#origin.channel.closed) return;
     const head = responseToSend(interim, { via: this.#via, framing: "close" });
     if (!await write(this.#connection.client, head)) throw connectionLost();
@@ -108,14 +126,15 @@ class Passage {
   /** Gives false if `to` failed. */
   async #sendBody(
     body: Body,
-    { from, to, framing, counter }: { from: Channel; to: Channel; framing: Framing; counter: keyof Traffic },
+    { from, to, framing, head }: { from: Channel; to: Channel; framing: Framing; head: { fields: Field[] } },
   ): Promise<boolean> {
     const connection = this.#connection;
+    const counter = from === connection.client ? "bytesUp" : "bytesDown";
     const delivered = await pump(connection.pace(from, body), framing === "chunked" ? chunked(to) : to, (bytes) => {
       this.#exchange[counter] += bytes;
       connection.watchdog.extend();
     });
-    return delivered && (framing !== "chunked" || write(to, lastChunk(endToEnd(body.trailers))));
+    return delivered && (framing !== "chunked" || write(to, lastChunk(endToEnd(body.trailers, head.fields))));
   }
 }
 

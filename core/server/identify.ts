@@ -1,4 +1,4 @@
-import { ProxyError } from "../errors.ts";
+import { noAnswer, ProxyError } from "../errors.ts";
 import { type Credentials, isSameSecret, parseBasic } from "../http/basic.ts";
 import { fieldValue } from "../http/head.ts";
 import { connectionOptions, type ProxyRequest } from "../http/request.ts";
@@ -9,6 +9,8 @@ import { runHook } from "./hook.ts";
 
 /** How many 407s one connection may get under `authKeepAlive`. */
 const MAX_CHALLENGES = 3;
+/** Long enough for bytes that were sent right behind the head to show. */
+const PIPELINING_WAIT_MS = 20;
 
 /** Finds out who is asking, and takes one of that client's slots. */
 export async function identify(connection: Connection, request: ProxyRequest): Promise<Profile> {
@@ -22,10 +24,10 @@ export async function identify(connection: Connection, request: ProxyRequest): P
       });
     }
   }
-  if (config.tls?.clientCa && !connection.certificateName) {
-    throw new ProxyError("http_request_denied", "a client certificate is now required; connect again");
+  if (config.tls?.clientCa !== connection.certificate?.ca) {
+    throw new ProxyError("http_request_denied", "the rules for client certificates have changed; connect again");
   }
-  const user = config.needsLogin ? await logIn(connection, request) : connection.certificateName;
+  const user = config.needsLogin ? await logIn(connection, request) : connection.certificate?.name;
   connection.begin().user = user;
   const profile = profileOf(config, user);
   if (profile.limits) {
@@ -34,16 +36,30 @@ export async function identify(connection: Connection, request: ProxyRequest): P
   return profile;
 }
 
-async function logIn(connection: Connection, { head, framing }: ProxyRequest): Promise<string> {
-  const offered = fieldValue(head.fields, "proxy-authorization");
+async function logIn(connection: Connection, request: ProxyRequest): Promise<string> {
+  const { address, config, engine } = connection;
+  const offered = fieldValue(request.head.fields, "proxy-authorization");
   const credentials = parseBasic(offered);
-  if (credentials && await isValid(connection, credentials)) return credentials.username;
-
-  // Bytes sent ahead were meant for the origin, and must never be read as a request (RFC 9931).
-  connection.mayRetryLogin = Boolean(connection.config.settings.authKeepAlive) && !connection.client.hasUnread &&
-    framing === 0 && !connectionOptions(head).includes("close") && ++connection.challenges < MAX_CHALLENGES;
+  if (credentials) {
+    // Wrong passwords count against the address's rate. Once that is used up, the next guess is not even checked.
+    const { maxRate: rate } = config.settings;
+    if (rate) engine.clients.checkRate(address, rate);
+    if (await isValid(connection, credentials)) return credentials.username;
+    if (rate) engine.clients.admit(address, { rate }).release();
+  }
+  if (config.settings.authKeepAlive) connection.mayRetryLogin = await isQuietAfterHead(connection, request);
   const message = offered === undefined ? "this proxy needs a login" : "wrong name or password";
   throw new ProxyError("http_request_denied", message, { status: 407 });
+}
+
+/** Bytes sent ahead were meant for the origin, and must never be read as a request (RFC 9931). */
+async function isQuietAfterHead(connection: Connection, { head, framing }: ProxyRequest): Promise<boolean> {
+  const { client, watchdog } = connection;
+  if (framing !== 0 || connectionOptions(head).includes("close") || ++connection.challenges >= MAX_CHALLENGES) {
+    return false;
+  }
+  await watchdog.wait(client.sleep(PIPELINING_WAIT_MS), 0, noAnswer);
+  return !client.hasUnread;
 }
 
 function isValid(connection: Connection, { username, password }: Credentials): boolean | Promise<boolean> {

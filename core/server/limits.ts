@@ -31,21 +31,27 @@ export class ClientTable {
 
   /** Takes a slot for `client`, or throws a 429. */
   admit(client: string, limits: Limits): Allowance {
-    const usage = this.#active.get(client) ?? this.#resting.get(client) ??
-      { open: 0, requestsPaidAt: 0, bytesPaidAt: 0 };
+    const usage = this.#usageOf(client);
     if (limits.open && usage.open >= limits.open) throw tooMany("connections at once", "--max-per-client");
     if (limits.rate) {
-      const now = performance.now();
-      const cost = 1000 / limits.rate;
-      const debt = Math.max(usage.requestsPaidAt - now, 0);
-      // A second's worth may come at once. The margin is for rounding in the sum.
-      if (debt > 0 && debt + cost > 1000.001) throw tooMany("requests a second", "--max-rate");
-      usage.requestsPaidAt = now + debt + cost;
+      this.checkRate(client, limits.rate);
+      usage.requestsPaidAt = Math.max(usage.requestsPaidAt, performance.now()) + 1000 / limits.rate;
     }
     usage.open++;
     this.#resting.delete(client);
     this.#active.set(client, usage);
     return { limits, usage, release: () => this.#release(client, usage) };
+  }
+
+  /** Throws a 429 if `client` has no request to spare. A second's worth may come at once. */
+  checkRate(client: string, rate: number): void {
+    const debt = this.#usageOf(client).requestsPaidAt - performance.now();
+    // The margin is for rounding in the sum.
+    if (debt > 0 && debt + 1000 / rate > 1000.001) throw tooMany("requests a second", "--max-rate");
+  }
+
+  #usageOf(client: string): Usage {
+    return this.#active.get(client) ?? this.#resting.get(client) ?? { open: 0, requestsPaidAt: 0, bytesPaidAt: 0 };
   }
 
   #release(client: string, usage: Usage): void {

@@ -105,8 +105,10 @@ async function acceptTls(connection: Connection): Promise<void> {
   connection.client = new Channel(socket);
   connection.inTlsHandshake = false;
   if (client.closed) connection.client.close();
-  if (config.tls!.clientCa && !commonName) {
+  const { clientCa: ca } = config.tls!;
+  if (!ca) return;
+  if (!commonName) {
     throw new ProxyError("tls_certificate_error", "the client's certificate has no common name", { status: 403 });
   }
-  connection.certificateName = config.tls!.clientCa && commonName;
+  connection.certificate = { name: commonName, ca };
 }

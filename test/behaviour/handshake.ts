@@ -180,6 +180,14 @@ export function handshake(test) {
     }
   });
 
+  test("never runs a request that follows a refused one in a packet of its own", async (world) => {
+    const origin = await world.origin();
+    const proxy = await world.proxy({ user: "a:b", authKeepAlive: true });
+    const client = await proxy.send(connectHead(origin.target));
+    client.send(connectHead(origin.target, basic("a:b")));
+    assertEquals([(await client.text()).match(/HTTP\/1.1 \d+/g), origin.peers.all], [["HTTP/1.1 407"], []]);
+  });
+
   test("shows decide every header, and lets it deny", async (world) => {
     const origin = await world.origin();
     const proxy = await world.proxy({

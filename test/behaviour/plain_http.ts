@@ -102,14 +102,16 @@ export function plainHttp(test) {
 
   test("streams large chunked bodies both ways, with trailers", async (world) => {
     const data = noise(5_000_000);
-    const body = `${data.length.toString(16)};ext=1\r\n${data.toString("latin1")}\r\n0\r\nSum: 1\r\nHost: x\r\n\r\n`;
+    const body = `${data.length.toString(16)};ext=1\r\n${
+      data.toString("latin1")
+    }\r\n0\r\nSum: 1\r\nHop: 1\r\nHost: x\r\n\r\n`;
     const { proxy, client, server } = await request(world, {
       method: "PUT",
-      fields: ["Transfer-Encoding: Chunked"],
+      fields: ["Transfer-Encoding: Chunked", "Connection: hop"],
       body,
     });
     assertEquals([digest(await dechunk(server)), await server.head()], [digest(data), message("Sum: 1")]);
-    server.send(message("HTTP/1.1 200 OK", "Transfer-Encoding: chunked") + body);
+    server.send(message("HTTP/1.1 200 OK", "Transfer-Encoding: chunked", "Connection: hop") + body);
     assertMatch(await client.head(), /Transfer-Encoding: chunked.*keep-alive/s);
     assertEquals([digest(await dechunk(client)), await client.head()], [digest(data), message("Sum: 1")]);
     assertEquals(pick(await proxy.records.next(), "bytesUp", "bytesDown"), {
@@ -192,6 +194,34 @@ export function plainHttp(test) {
       await (await upstream.next()).head(),
       message("GET http://far.test/?x HTTP/1.1", "Host: far.test", basic("u:p"), "Connection: close"),
     );
+  });
+
+  test("sends the next plain request to another upstream after one gave no answer", async (world) => {
+    const broken = await world.origin({ serve: (peer) => peer.close() });
+    const working = await world.origin({
+      serve: async (peer) => peer.send(await peer.head() && message("HTTP/1.1 204 OK")),
+    });
+    const proxy = await world.proxy({ upstream: [broken.url, working.url] });
+    const get = () => proxy.status(message("GET http://far.test/ HTTP/1.1"));
+    await get();
+    assertEquals([await get(), await get(), broken.peers.all.length], [204, 204, 1]);
+  });
+
+  test("finishes an early answer though the client gives up its upload", async (world) => {
+    const { client, server } = await request(world, { method: "PUT", fields: ["Content-Length: 500"] });
+    server.send(`${message("HTTP/1.1 413 Big", "Content-Length: 4")}to`);
+    assertEquals(await client.status(), 413);
+    client.end();
+    assertEquals(await server.text(), "");
+    server.send("o!");
+    assertEquals([await client.text(), client.ending], ["too!", "fin"]);
+  });
+
+  test("counts Max-Forwards down, and never forwards TRACE", async (world) => {
+    const { head, proxy, origin } = await request(world, { method: "OPTIONS", fields: ["Max-Forwards: 1"] });
+    assertMatch(head, /Max-Forwards: 0\r/);
+    assertEquals(await proxy.status(message(`OPTIONS ${origin.url} HTTP/1.1`, "Max-Forwards: 0")), 501);
+    assertEquals(await proxy.status(message(`TRACE ${origin.url} HTTP/1.1`)), 501);
   });
 
   test("tells a client that took it for a web server that it is a proxy", async (world) => {

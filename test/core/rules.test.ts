@@ -99,7 +99,7 @@ describe("rules", () => {
   });
 
   test("guards whatever is not public unicast, however it is wrapped", async (t) => {
-    const { expect, network } = guarded(t, { allow: ["0.0.0.0/0", "::/0"] });
+    const { expect, network } = guarded(t, { allow: ["0.0.0.0/0", "::/0", "64:ff9b::/96"] });
     const ipv4 = `0.0.0.0 0.1.2.3 10.0.0.1 100.64.0.0 100.127.255.255 127.255.255.255 169.254.169.254 172.16.0.0
       172.31.255.255 192.0.0.192 192.0.2.1 192.88.99.1 192.168.1.1 198.18.0.0 198.19.255.255 198.51.100.1 203.0.113.1
       224.0.0.1 239.255.255.255 240.0.0.1 255.255.255.255 168.63.129.16`;
@@ -180,6 +180,7 @@ describe("rules", () => {
     const { ask, expect } = guarded(t, { report: true, allow: "a.test", deny: "b.test" }, { "db.test": ["10.0.0.1"] });
     assertEquals(pick(await ask("c.test:443"), "status", "wouldDeny"), { status: 200, wouldDeny: true });
     assertEquals((await ask("a.test:443")).wouldDeny, undefined);
+    assertEquals((await ask("db.test:443")).wouldDeny, undefined);
     await expect(403, "b.test:443 c.test:25 db.test:443 10.0.0.1:443");
   });
 

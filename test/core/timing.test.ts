@@ -1,6 +1,8 @@
 // Deadlines, races and limits, on a fake clock and in memory.
 
+import { Buffer } from "node:buffer";
 import { describe } from "node:test";
+import { ProxyError } from "../../core/mod.ts";
 import { ClientTable } from "../../core/server/limits.ts";
 import { assert, assertEquals, assertMatch, assertNotMatch } from "../support/assert.ts";
 import { fakeClock } from "../support/clock.ts";
@@ -179,25 +181,89 @@ describe("dialling", () => {
     assertEquals([await proxy.status(request), network.lookups.length, network.dials.length], [403, 2, 2]);
   });
 
+  timed("does not let a lost lookup hold up later requests", {}, async ({ clock, proxy, origin, network }) => {
+    const answers = [never(), ["127.0.0.1"]];
+    network.names.set("a.test", () => answers.shift());
+    await proxy.send(connectHead(`a.test:${origin.port}`));
+    await clock.advance(5000);
+    assertEquals(await proxy.status(connectHead(`a.test:${origin.port}`)), 200);
+  });
+
+  timed("keeps an upstream's name from the client", { upstream: "secret.test:1" }, async ({ proxy, network }) => {
+    network.names.set("secret.test", () => Promise.reject(new ProxyError("dns_timeout", "silence")));
+    assertNotMatch(await (await proxy.send(connectHead("a.test:443"))).text(), /secret/);
+    assertMatch((await proxy.records.next()).reason, /secret.test/);
+  });
+
   timed("forgets the oldest of more than 1024 answers", {}, async ({ proxy, network }) => {
     network.names = { get: () => ["10.0.0.1"] };
     for (const index of [...Array(1025).keys(), 1024, 0]) await proxy.status(connectHead(`n${index}.test:443`));
     assertEquals(network.lookups.slice(-2), ["n1024.test", "n0.test"]);
   });
 
-  timed("fails over from a silent upstream, and tries it again later", {}, async ({ clock, world, proxy, origin }) => {
-    const [silent, working] = [world.origin(), world.proxy()];
-    proxy.update({ upstream: [silent.url, working.url] });
-    for (const [pause, tried] of [[0, 1], [0, 1], [30_000, 2]]) {
-      await clock.advance(pause);
-      const client = await proxy.send(connectHead(origin.target));
-      await clock.advance(10_000);
-      assertEquals([await client.status(), silent.peers.all.length], [200, tried]);
-    }
-  });
+  timed(
+    "fails over from a silent upstream, skips it after the second time, and tries it again later",
+    {},
+    async ({ clock, world, proxy, origin }) => {
+      const [silent, working] = [world.origin(), world.proxy()];
+      proxy.update({ upstream: [silent.url, working.url] });
+      for (const [pause, tried] of [[0, 1], [0, 2], [0, 2], [30_000, 3]]) {
+        await clock.advance(pause);
+        const client = await proxy.send(connectHead(origin.target));
+        await clock.advance(10_000);
+        assertEquals([await client.status(), silent.peers.all.length], [200, tried]);
+      }
+    },
+  );
 });
 
 describe("limits", () => {
+  timed(
+    "holds a half-closed tunnel to the idle timeout too",
+    { idleTimeout: "1s", halfCloseTimeout: 0 },
+    async ({ clock, proxy, origin }) => {
+      await (await proxy.tunnel(origin))[0].end();
+      await clock.advance(1000);
+      assertEquals(proxy.tunnels(), []);
+    },
+  );
+
+  timed(
+    "counts wrong passwords against the address's rate",
+    { maxRate: 2, user: "a:b" },
+    async ({ clock, proxy, origin }) => {
+      const ask = (login, from) => proxy.status(connectHead(origin.target, basic(login)), from);
+      assertEquals([await ask("a:1"), await ask("a:2"), await ask("a:b"), await ask("a:b", "10.0.0.2")], [
+        407,
+        407,
+        429,
+        200,
+      ]);
+      await clock.advance(500);
+      assertEquals(await ask("a:b"), 200);
+    },
+  );
+
+  timed(
+    "holds only so many dripped chunks of early data",
+    { decide: () => never() },
+    async ({ clock, proxy, origin }) => {
+      const bytes = [Buffer.from(connectHead(origin.target)), ...Array(1000).fill(Buffer.from("x"))];
+      const pull = (controller) => controller.enqueue(bytes.shift());
+      proxy.handle({ readable: new ReadableStream({ pull }, { highWaterMark: 0 }), writable: new WritableStream() });
+      await clock.settle();
+      assertEquals(bytes.length, 1000 - 64);
+    },
+  );
+
+  timed("gives others a turn during a body of tiny chunks", {}, async ({ clock, proxy, origin }) => {
+    await proxy.send(`PUT ${origin.url} HTTP/1.1\r\nTransfer-Encoding: chunked\r\n\r\n${"1\r\nx\r\n".repeat(1000)}`);
+    await clock.settle();
+    assertEquals(proxy.tunnels()[0].bytesUp, 255);
+    await clock.advance(0);
+    assertEquals(proxy.tunnels()[0].bytesUp, 1000);
+  });
+
   timed("limits each client's open requests, and gives slots back", { maxPerClient: 1 }, async ({ proxy, origin }) => {
     const request = connectHead(origin.target);
     const [client] = await proxy.tunnel(origin);

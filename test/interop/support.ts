@@ -83,19 +83,21 @@ export function onPath(program) {
   return found;
 }
 
-/** Chromium resolves no name but loopback itself, and makes no requests of its own. */
+/** With these, Chromium resolves no name itself, and makes no requests of its own. */
+export const BROWSER_FLAGS = [
+  "--disable-background-networking",
+  "--disable-component-update",
+  "--disable-sync",
+  "--disable-quic",
+  "--no-first-run",
+  "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1",
+];
+
 export async function browserPage(t, proxy) {
   const browser = await chromium.launch({
     executablePath: onPath("chromium"),
     proxy: proxy && { server: proxy.url, bypass: "<-loopback>" },
-    args: [
-      "--disable-background-networking",
-      "--disable-component-update",
-      "--disable-sync",
-      "--disable-quic",
-      "--no-first-run",
-      "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1",
-    ],
+    args: BROWSER_FLAGS,
   });
   t.defer(() => browser.close());
   return browser.newPage({ ignoreHTTPSErrors: true, viewport: { width: 1150, height: 720 } });

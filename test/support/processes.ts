@@ -29,8 +29,8 @@ export function folder(t, files = {}) {
 }
 
 /** Starts a program, which ends with the test at the latest. `ended` gives its status and all that it wrote. */
-export function start(t, [program, ...args], { env = {}, cwd = undefined, stopWith = "SIGKILL" } = {}) {
-  const child = spawn(program, args, { cwd, env: { ...cleanEnvironment(), ...env } });
+export function start(t, [program, ...args], { env = {}, cwd = undefined, group = false } = {}) {
+  const child = spawn(program, args, { cwd, detached: group, env: { ...cleanEnvironment(), ...env } });
   child.stdin.on("error", () => {});
   const collected = {};
   const lines = { stdout: new Events(), stderr: new Events() };
@@ -56,7 +56,11 @@ export function start(t, [program, ...args], { env = {}, cwd = undefined, stopWi
       });
     })
   );
-  t.defer(() => (child.kill(stopWith), exited));
+  t.defer(() => {
+    if (group && child.exitCode === null) process.kill(-child.pid, "SIGKILL");
+    else child.kill("SIGKILL");
+    return exited;
+  });
   /** The match in the first line that has one. Fails, with the program's own words, if it ends first. */
   const says = (pattern, stream = "stderr") =>
     Promise.race([

@@ -70,6 +70,20 @@ describe("TLS", () => {
     ]);
   });
 
+  test("stops taking requests from a certificate whose CA was replaced", async (t) => {
+    const world = socketWorld(t);
+    const origin = await world.origin({
+      serve: async (peer) => peer.send(await peer.head() && "HTTP/1.1 204 OK\r\n\r\n"),
+    });
+    const proxy = await world.proxy({ ...LISTENER, tlsClientCa: ca.cert });
+    const client = tlsClient(t, proxy, certificate("ann", { issuer: ca }));
+    for (const status of [204, 403]) {
+      client.send(`GET ${origin.url} HTTP/1.1\r\n\r\n`);
+      assertEquals(await client.status(), status);
+      proxy.update({ tlsClientCa: certificate("New CA").cert });
+    }
+  });
+
   for (const maxVersion of ["TLSv1.2", "TLSv1.3"]) {
     for (
       const [what, credentials] of Object.entries({
