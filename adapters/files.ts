@@ -20,11 +20,16 @@ export function readError(path: string, cause: unknown): ProxyError {
   return usageError(`cannot read ${quote(path)}: ${READ_FAILURES[codeOf(cause)] ?? messageOf(cause)}`, cause);
 }
 
+/** A pipe can be read only once. Reading it again at a reload would give an empty list, or a config with no login. */
+const readFromPipes = new Map<string, Uint8Array>();
+
 export function readTextFile(path: string): TextFile {
-  let bytes: Uint8Array;
+  let bytes = readFromPipes.get(path);
   try {
-    if (statSync(path).size > MAX_FILE_BYTES) throw new Error("it is larger than 128 MiB");
-    bytes = readFileSync(path);
+    const stats = bytes ? undefined : statSync(path);
+    if (stats && stats.size > MAX_FILE_BYTES) throw new Error("it is larger than 128 MiB");
+    bytes ??= readFileSync(path);
+    if (stats && !stats.isFile()) readFromPipes.set(path, bytes);
   } catch (cause) {
     throw readError(path, cause);
   }

@@ -1,7 +1,7 @@
 // TLS over any socket, with node:tls on every runtime. Deno's own listener cannot ask for a client certificate, and
 // neither it nor Bun's can begin after a PROXY header.
 
-import { createPrivateKey, createPublicKey, X509Certificate } from "node:crypto";
+import { constants, createHash, createPrivateKey, createPublicKey, X509Certificate } from "node:crypto";
 import { isIP } from "node:net";
 import tls from "node:tls";
 import { connectionLost, messageOf, ProxyError, usageError } from "../core/errors.ts";
@@ -12,12 +12,16 @@ import { TlsBridge } from "./tls_bridge.ts";
 type Credentials = Parameters<NonNullable<Network["acceptTls"]>>[1];
 
 const MAX_SPARE_SERVERS = 16;
+const MAX_VERIFIED_CERTIFICATES = 10_000;
 
 /**
  * Only a `tls.Server` verifies client certificates, and it does not say which connection a handshake belongs to. So
  * each server here does one handshake at a time.
  */
 const spareServers = new WeakMap<Credentials, tls.Server[]>();
+
+/** Digests of a CA and a client certificate that passed a full handshake together. */
+const verifiedPairs = new Set<string>();
 
 function createServer({ cert, key, clientCa }: Credentials): tls.Server {
   const verify = clientCa !== undefined;
@@ -27,6 +31,7 @@ function createServer({ cert, key, clientCa }: Credentials): tls.Server {
     ca: clientCa,
     requestCert: verify,
     rejectUnauthorized: verify,
+    secureOptions: verify ? constants.SSL_OP_NO_TICKET : 0,
     minVersion: "TLSv1.2",
     ALPNProtocols: ["http/1.1"],
   });
@@ -47,13 +52,26 @@ export async function acceptTls(
   if (spare.length < MAX_SPARE_SERVERS) spare.push(server.removeAllListeners("tlsClientError"));
   if (!credentials.clientCa) return { socket: bridge };
 
-  // Runtimes differ on whether `rejectUnauthorized` ends the handshake, so the verdict is checked again here.
-  const subject = secured.authorized ? secured.getPeerCertificate()?.subject : undefined;
+  const subject = verifiedCertificate(secured, credentials.clientCa)?.subject;
   if (!subject) {
     bridge.destroy(false);
     throw new ProxyError("tls_certificate_error", "the client has no valid certificate");
   }
   return { socket: bridge, commonName: typeof subject.CN === "string" ? subject.CN : undefined };
+}
+
+/**
+ * Runtimes differ on whether `rejectUnauthorized` ends a handshake, so the verdict is checked again. A resumed session
+ * skips verification, and Deno resumes sessions from any server in the process, even when told not to.
+ */
+function verifiedCertificate(secured: tls.TLSSocket, ca: string): tls.PeerCertificate | undefined {
+  const certificate = secured.authorized ? secured.getPeerCertificate() : undefined;
+  if (!certificate?.raw || !(Date.parse(certificate.valid_to) > Date.now())) return undefined;
+  const pair = createHash("sha256").update(ca).update(certificate.raw).digest("base64");
+  if (!verifiedPairs.delete(pair) && secured.isSessionReused()) return undefined;
+  if (verifiedPairs.size === MAX_VERIFIED_CERTIFICATES) verifiedPairs.delete(verifiedPairs.values().next().value!);
+  verifiedPairs.add(pair);
+  return certificate;
 }
 
 export async function connectTls(transport: Socket, { host, ca }: { host: string; ca?: string }): Promise<Socket> {

@@ -83,7 +83,9 @@ export class TlsBridge extends StreamSocket {
     this.#transport.close(true);
   }
 
-  write(chunk: Uint8Array): Promise<void> {
+  write(chunk: Uint8Array): Promise<void> | void {
+    // Deno's node:tls fails on an empty write.
+    if (chunk.length === 0) return;
     return this.#flushed((done) => this.#secured!.write(chunk, done));
   }
 

@@ -5,6 +5,8 @@ import { kebab, SERVE_FLAGS } from "./flags.ts";
 import type { Source } from "./sources.ts";
 
 const PREFIX = "UNDERPASS_";
+/** An empty variable is usually an accident of templating. It empties only these lists, which then let nothing through. */
+const STRICT_WHEN_EMPTY = ["allow", "allowFile", "allowClient", "user"];
 
 /** Asks Deno without prompting. Elsewhere all is permitted. */
 export function isPermitted(permission: Deno.PermissionDescriptor): boolean {
@@ -33,6 +35,7 @@ export function environmentSource(): Source {
     // Kubernetes sets UNDERPASS_PORT=tcp://... in every pod beside a service called "underpass".
     if (value === undefined || name === "port" && value.startsWith("tcp://")) continue;
     const { many, isFile } = SERVE_FLAGS[name];
+    if (many && !value.trim() && !STRICT_WHEN_EMPTY.includes(name)) continue;
     const separator = isFile || name === "user" ? /\r?\n/ : /,?\s+/;
     source.values[name] = many ? value.split(separator).filter(Boolean) : value;
     source.labels.set(name, label);

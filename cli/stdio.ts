@@ -5,14 +5,14 @@ import { isatty } from "node:tty";
 import { promisify } from "node:util";
 import { codeOf } from "../adapters/errors.ts";
 import type { Duplex } from "../mod.ts";
-import { writeTo } from "./output.ts";
+import { say, writeTo } from "./output.ts";
 
 /** Where only the process's exit can close its output, input counts as ended once it has been silent this long. */
 const LAST_INPUT_MS = 1000;
 const RETRY_WRITE_MS = 2;
 
 /** Standard input and output as a connection: the reader sees the end of the output while input still flows. */
-export function standardStreams(): Duplex {
+export function standardStreams(onOutputFailed: (error: unknown) => void): Duplex {
   const input = process.stdin[Symbol.asyncIterator]();
   let endInput: (() => void) | undefined;
   let awaitsExit = false;
@@ -20,7 +20,10 @@ export function standardStreams(): Duplex {
 
   function nextInput(): Promise<Uint8Array | void> {
     return new Promise((resolve, reject) => {
-      endInput = resolve;
+      endInput = () => {
+        if (!isatty(0)) say("the far side has finished and the input is silent, so no more of it is sent");
+        resolve();
+      };
       if (awaitsExit) timer = setTimeout(endInput, LAST_INPUT_MS);
       input.next().then(({ value }) => resolve(value), reject);
     });
@@ -36,7 +39,8 @@ export function standardStreams(): Duplex {
       },
     }, { highWaterMark: 0 }),
     writable: new WritableStream({
-      write: (chunk) => "Deno" in globalThis ? writeTo("stdout", chunk) : writeToDescriptor(chunk),
+      write: (chunk) =>
+        ("Deno" in globalThis ? writeTo("stdout", chunk) : writeToDescriptor(chunk)).catch(onOutputFailed),
       close() {
         if (canCloseOutput()) return closeSync(1);
         awaitsExit = true;

@@ -8,6 +8,7 @@ import { targetOf } from "../target.ts";
 
 export async function connectCommand({ flags, words, afterDashes }: Args): Promise<number> {
   const target = targetOf([...words, ...afterDashes], "underpass connect [--proxy URL] HOST:PORT");
-  await carrier(target, parseOptions(CONNECT_FLAGS, flags))(new Channel(standardStreams()));
+  const carry = carrier(target, parseOptions(CONNECT_FLAGS, flags));
+  await new Promise((resolve, reject) => carry(new Channel(standardStreams(reject))).then(resolve, reject));
   return 0;
 }

@@ -12,8 +12,8 @@ import { loadSettings } from "../load.ts";
 import { print } from "../output.ts";
 import { targetOf } from "../target.ts";
 
-export async function explainCommand({ flags: { as, ...flags }, words }: Args): Promise<number> {
-  const target = targetOf(words, "underpass explain [flags] HOST:PORT");
+export async function explainCommand({ flags: { as, ...flags }, words, afterDashes }: Args): Promise<number> {
+  const target = targetOf([...words, ...afterDashes], "underpass explain [flags] HOST:PORT");
   const { options, blame } = await loadSettings(flags);
   const { config, listening: { listen, admin } } = await blame(() => prepare(runtime, options));
   const user = as as string | undefined;

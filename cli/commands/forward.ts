@@ -25,21 +25,25 @@ export async function forwardCommand({ flags, words: [listen, ...rest] }: Args):
   const carry = carrier(target, settings);
   const stopped = stopRequested();
 
-  let open = 0;
+  const open = new Set<Channel>();
   const { port } = await listenOn(runtime, local, (socket, peer) => {
     const channel = new Channel(socket);
     const address = parseLocalAddress(peer.address);
     const lacking = clients && !(address && clients.find(address))
       ? "--allow-client"
-      : open >= settings.maxConnections && "--max-connections";
+      : open.size >= settings.maxConnections && "--max-connections";
     if (lacking) {
       say(`${peer.address}: turned away; see ${lacking}`);
       return channel.close(true);
     }
-    open++;
-    carry(channel).catch((error) => say(`${peer.address}: ${fullReason(asProxyError(error))}`)).finally(() => open--);
+    open.add(channel);
+    carry(channel).catch((error) => say(`${peer.address}: ${fullReason(asProxyError(error))}`)).finally(() =>
+      open.delete(channel)
+    );
   });
   say(`forwarding ${authority({ host: local.address.text, port })} to ${authority(target)}`);
   await stopped;
+  // A plain exit would send FIN, and a cut-off stream would look whole.
+  for (const channel of open) channel.close(true);
   return 0;
 }

@@ -31,6 +31,7 @@ export async function runCommand({ flags, words, afterDashes: command }: Args): 
     throw usageError("run needs Deno's --allow-env and --allow-run");
   }
   const settings = await loadSettings(flags);
+  await settings.blame(() => refuseUnusable(settings.options));
   if (flags.check) return check(settings);
 
   const tally = new Tally(MAX_TABLE_ROWS);
@@ -56,6 +57,18 @@ export async function runCommand({ flags, words, afterDashes: command }: Args): 
   await proxy.close({ grace: GRACE_AFTER_EXIT });
   printTable(tally);
   return status;
+}
+
+/** A server's config may ask things of its clients that the command has no way to give. */
+function refuseUnusable(options: ServeOptions): void {
+  for (const name of ["tlsCert", "proxyProtocol"] as const) {
+    if (options[name]) {
+      throw usageError(`\`${name}\`: under run, the command speaks plain HTTP to the proxy; leave this out`);
+    }
+  }
+  if ((options.users || options.authenticate) && !options.user) {
+    throw usageError("these settings require a login; give the command one with --user NAME:PASSWORD");
+  }
 }
 
 /** The proxy that the command would have used becomes the upstream, with its exceptions. */
@@ -86,7 +99,10 @@ function withLogin(url: string, { user = [] }: ServeOptions): string {
 }
 
 function runChild([program, ...args]: string[], url: string): Promise<number> {
-  const { NO_PROXY: _upper, no_proxy: _lower, ...inherited } = process.env;
+  // Exceptions, other proxies and our own logins would all be ways round this proxy.
+  const isWithheld = (name: string): boolean =>
+    /^(?:no_proxy|all_proxy|UNDERPASS_UPSTREAM|UNDERPASS_USER)$/i.test(name);
+  const inherited = Object.fromEntries(Object.entries(process.env).filter(([name]) => !isWithheld(name)));
   const proxies = { HTTPS_PROXY: url, HTTP_PROXY: url, https_proxy: url, http_proxy: url, NODE_USE_ENV_PROXY: "1" };
   return new Promise<number>((resolve, reject) => {
     // A terminal sends Ctrl-C and Ctrl-\ to the command itself, and many commands take a second one for "force".

@@ -104,7 +104,7 @@ function userProfile(name: string, user: UserSettings, { policy, upstreams, limi
 function logins({ user, users, authenticate, tlsClientCa }: Settings): Pick<Config, "passwords" | "needsLogin"> {
   const passwords = new Map<string, string>();
   for (const { username, password } of user ?? []) {
-    if (passwords.has(username) || users?.get(username)?.password) {
+    if ([passwords.get(username), users?.get(username)?.password].some((other) => other && other !== password)) {
       throw usageError(`\`user\`: ${quote(username)} has two passwords; keep one`);
     }
     passwords.set(username, password);

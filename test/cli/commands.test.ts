@@ -24,7 +24,7 @@ describe("underpass run", () => {
   test("sets the variables, uses no shell and passes the status on", async (t) => {
     const script = "console.log(JSON.stringify([process.env, process.argv[1]])); process.exit(7)";
     const { status, stdout, stderr } = await execute(t, cli(["run", "--", ...node(script, "$HOME; *")]), {
-      env: { NO_PROXY: "a", no_proxy: "b" },
+      env: { NO_PROXY: "a", no_proxy: "b", ALL_PROXY: "hunter2", UNDERPASS_UPSTREAM: "u:hunter2@127.0.0.1:1" },
     });
     const [env, argument] = JSON.parse(stdout);
     assertMatch(env.HTTPS_PROXY, /^http:\/\/127.0.0.1:\d+$/);
@@ -37,6 +37,7 @@ describe("underpass run", () => {
       undefined,
     ]);
     assertMatch(stderr, /made no request/);
+    assert(!stdout.includes("hunter2"));
   });
 
   test("passes signals on, and reports a command that is missing", async (t) => {
@@ -172,6 +173,14 @@ describe("underpass connect", () => {
     assertEquals((await reader.ended).stdout, "no line end");
     child.stdin.end();
     assertEquals([await server.text(), (await ended).status], ["", 0]);
+  });
+
+  test("stops when the reader of its output has gone", async (t) => {
+    const [proxy, far] = [await serving(t), await origin(t)];
+    const { child, exited } = start(t, connect("--proxy", proxy.url, far.target));
+    await once(child.stdout.destroy(), "close");
+    (await far.next()).send("unwanted");
+    assertEquals(await exited, 0);
   });
 
   test("exits 1 with the proxy's reason", async (t) => {

@@ -70,6 +70,7 @@ describe("underpass", () => {
         ["connect a.test:22", /add --proxy URL or set HTTPS_PROXY/],
         ["forward --proxy 127.0.0.1:1 0.0.0.0:0 a.test:22", /--allow-client/],
         ["run true", /after "--"/],
+        ["run --config user.toml -- true", /give the command one with --user/],
       ]
     ) {
       const { status, stdout, stderr } = await execute(t, cli(args.split(" ")), { cwd, env });
@@ -101,6 +102,7 @@ describe("underpass", () => {
     assertMatch(await explain(env, "c.test:443"), /^denied/);
     assertMatch(await explain(env, "e.test:443"), /^allowed/);
     assertMatch(await explain(env, "--allow", "g.test", "e.test:443"), /^denied/);
+    assertMatch(await explain({ UNDERPASS_DENY_FILE: "" }, "--", "bad.test:443"), /deny Bad.test/);
     assertMatch(await explain({ UNDERPASS_ALLOW: "" }, "c.test:443"), /^denied/);
   });
 
@@ -129,6 +131,14 @@ describe("underpass", () => {
     assertEquals(await proxy.status(connectHead(echo.target)), 403);
     client.send("alive");
     await client.expect("alive");
+  });
+
+  test("keeps at a reload what it read from a pipe", async (t) => {
+    const command = ["bash", "-c", `exec "$@" --config <(echo 'user = "a:b"')`, "bash", ...cli([])];
+    const proxy = await serving(t, [], { command });
+    proxy.child.kill("SIGHUP");
+    await proxy.says(/: reloaded/);
+    assertEquals(await proxy.status(connectHead("a.test:443")), 407);
   });
 
   test("checks bcrypt and apr1 logins", async (t) => {

@@ -39,6 +39,15 @@ describe("TLS", () => {
     }
   });
 
+  test("connect() goes through an https proxy, empty writes and all", async (t) => {
+    const world = socketWorld(t);
+    const [proxy, { target }] = [await world.proxy(LISTENER), await world.origin({ serve: (peer) => peer.echo() })];
+    const tunnel = await world.connect(target, { proxy: proxy.url, upstreamCa: ca.cert });
+    for (const text of ["a", "", "b"]) tunnel.send(text);
+    tunnel.end();
+    assertEquals(await tunnel.text(), "ab");
+  });
+
   test("holds a TLS writer back while its reader stalls", async (t) => {
     const world = socketWorld(t);
     const outer = await world.proxy(LISTENER);
@@ -85,6 +94,23 @@ describe("TLS", () => {
   });
 
   for (const maxVersion of ["TLSv1.2", "TLSv1.3"]) {
+    test(`lets no resumed ${maxVersion} session outlive its CA`, async (t) => {
+      const world = socketWorld(t);
+      const { target } = await world.origin();
+      const proxy = await world.proxy({ ...LISTENER, tlsClientCa: ca.cert });
+      const identity = certificate("ann", { issuer: ca });
+      let session;
+      const ask = () => {
+        const client = tlsClient(t, proxy, { ...identity, maxVersion, session });
+        client.socket.on("session", (ticket) => session = ticket);
+        client.send(connectHead(target));
+        return client.status();
+      };
+      assertEquals([await ask(), await ask()], [200, 200]);
+      proxy.update({ tlsClientCa: certificate("New CA").cert });
+      assert(await ask() !== 200);
+    });
+
     for (
       const [what, credentials] of Object.entries({
         "no certificate": {},
