@@ -51,7 +51,11 @@ function parseToml(path: string, text: string): object {
     if (!(error instanceof TomlError)) throw error;
     // The rest of the message quotes the file, passwords and all.
     const problem = error.message.split("\n")[0].replace("Invalid TOML document: ", "");
-    throw usageError(`${path}:${error.line}: not valid TOML: ${problem}; text needs "quotes", and lists [brackets]`);
+    const hasOddSpace = /[^\S \t]/.test(text.split("\n")[error.line - 1] ?? "");
+    const fix = hasOddSpace
+      ? "the line has a no-break space; type it again"
+      : 'text needs "quotes", and lists [brackets]';
+    throw usageError(`${path}:${error.line}: not valid TOML: ${problem}; ${fix}`);
   }
 }
 

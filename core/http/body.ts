@@ -1,4 +1,4 @@
-import { badRequest, type ProxyError } from "../errors.ts";
+import type { ProxyError } from "../errors.ts";
 import type { Channel, Read } from "../io/channel.ts";
 import { type Grammar, parserFor, strictLine } from "../io/parser.ts";
 import type { Sink, Source } from "../io/pump.ts";
@@ -8,6 +8,7 @@ import {
   type Field,
   fieldValue,
   formatHead,
+  malformedRequest,
   MAX_FIELDS,
   MAX_HEAD_BYTES,
   parseField,
@@ -25,10 +26,6 @@ const END: Read = { done: true };
 export type Framing = number | "chunked" | "close";
 
 type Malformed = (problem: string) => ProxyError;
-
-export function malformedRequest(problem: string): ProxyError {
-  return badRequest(`the request ${problem}`);
-}
 
 export function requestFraming(head: RequestHead): Framing {
   return declaredFraming(head, malformedRequest) ?? 0;

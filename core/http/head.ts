@@ -36,6 +36,10 @@ interface Kind<Head> {
   tooLarge(problem: string): ProxyError;
 }
 
+export function malformedRequest(problem: string): ProxyError {
+  return badRequest(`the request ${problem}`);
+}
+
 const REQUEST: Kind<RequestHead> = {
   firstCharacter: /^[\w!#$%&'*+.^`|~\r-]/,
   startLine(line) {
@@ -43,7 +47,7 @@ const REQUEST: Kind<RequestHead> = {
     if (!match) throw badRequest('the request line is not like "CONNECT host:port HTTP/1.1"');
     return { method: match[1], target: match[2], version: match[3] === "0" ? "1.0" : "1.1", fields: [] };
   },
-  malformed: (problem) => badRequest(`the request ${problem}`),
+  malformed: malformedRequest,
   tooLarge: (problem) => new ProxyError("http_request_error", `the request ${problem}`, { status: 431 }),
 };
 
@@ -133,10 +137,6 @@ export function fieldList(fields: readonly Field[], name: string): string[] {
   return fieldValue(fields, name)?.toLowerCase().split(/[ \t,]+/).filter(Boolean) ?? [];
 }
 
-export function formatFields(fields: readonly Field[]): string {
-  return fields.map(([name, value]) => `${name}: ${value}\r\n`).join("");
-}
-
 export function formatHead(startLine: string, fields: readonly Field[]): Uint8Array {
-  return toBytes(`${startLine}\r\n${formatFields(fields)}\r\n`);
+  return toBytes(`${startLine}\r\n${fields.map(([name, value]) => `${name}: ${value}\r\n`).join("")}\r\n`);
 }

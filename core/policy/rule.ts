@@ -82,7 +82,7 @@ function fromUrl(text: string): string {
     throw usageError(`${quote(text)} has a path, but a proxy sees only the host and port; leave the path out`);
   }
   try {
-    return (wildcard ?? "") + authority(parseTarget(host, /s$/i.test(scheme) && scheme.length !== 2 ? 443 : 80));
+    return (wildcard ?? "") + authority(parseTarget(host, /^(?:https|wss)$/i.test(scheme) ? 443 : 80));
   } catch (error) {
     throw usageError(`${quote(text)}: ${messageOf(error)}`);
   }

@@ -1,7 +1,7 @@
 import { connectionLost, ignore } from "../errors.ts";
-import { Body, chunked, type Framing, lastChunk, malformedRequest, responseFraming } from "../http/body.ts";
+import { Body, chunked, type Framing, lastChunk, responseFraming } from "../http/body.ts";
 import { endToEnd } from "../http/fields.ts";
-import { badResponse, type Field, type ResponseHead } from "../http/head.ts";
+import { badResponse, type Field, malformedRequest, type ResponseHead } from "../http/head.ts";
 import { connectionOptions, type ProxyRequest } from "../http/request.ts";
 import { readResponse } from "../http/response.ts";
 import { requestToSend, responseToSend, upgradeOffer } from "../http/rewrite.ts";

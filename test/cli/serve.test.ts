@@ -205,8 +205,9 @@ describe("underpass", () => {
       const ends = await proxy.tunnel(far);
       assertEquals(ends[1].socket.remoteAddress, "127.0.0.9");
       const [first, second] = order.map((index) => ends[index]);
+      first.send("question");
       first.end();
-      assertEquals(await second.text(), "");
+      assertEquals(await second.text(), "question");
       second.send(noise(9e6)).then(() => second.end());
       assertEquals(digest(await first.bytes(Infinity)), digest(noise(9e6)));
     }

@@ -1,8 +1,8 @@
 import { Buffer } from "node:buffer";
 import { describe } from "node:test";
 import fc from "fast-check";
-import { Body, malformedRequest } from "../../core/http/body.ts";
-import { requestParser, responseParser } from "../../core/http/head.ts";
+import { Body } from "../../core/http/body.ts";
+import { malformedRequest, requestParser, responseParser } from "../../core/http/head.ts";
 import { interpret } from "../../core/http/request.ts";
 import { Channel } from "../../core/io/channel.ts";
 import { parserFor } from "../../core/io/parser.ts";

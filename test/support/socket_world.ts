@@ -8,7 +8,7 @@ import { clientsOf, LOOPBACK_ALLOWED } from "./world.ts";
 
 export const isDeno = "Deno" in globalThis;
 export const isBun = "Bun" in globalThis;
-export const isOldNode = !isDeno && !isBun && parseInt(process.versions.node) < 24;
+const isOldNode = !isDeno && !isBun && parseInt(process.versions.node) < 24;
 
 /** Real loopback sockets, with the running runtime's adapter. */
 export function socketWorld(t) {
