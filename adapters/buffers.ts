@@ -10,13 +10,20 @@ export const MEDIUM_BYTES = 65_000;
 export const MAX_LARGE_BUFFERS = 16;
 const SHRINK_AFTER_MS = 2000;
 
-/** The large buffers of busy sockets. */
+/** Read buffers of one size. Those that go unused for a while are freed. */
 export class BufferPool {
+  readonly #bytes: number;
+  readonly #maxLent: number;
   readonly #free: Uint8Array[] = [];
   #lent = 0;
   /** The fewest that were free since the last shrink: so many were not needed. */
   #unneeded = 0;
   #shrinking = false;
+
+  constructor(bytes: number, maxLent: number) {
+    this.#bytes = bytes;
+    this.#maxLent = maxLent;
+  }
 
   get counts(): { lent: number; free: number } {
     return { lent: this.#lent, free: this.#free.length };
@@ -24,13 +31,13 @@ export class BufferPool {
 
   /** While it is, a socket gives its buffer back after each use, so that all busy sockets get turns. */
   get isExhausted(): boolean {
-    return this.#lent === MAX_LARGE_BUFFERS;
+    return this.#lent === this.#maxLent;
   }
 
   take(): Uint8Array | undefined {
     if (this.isExhausted) return undefined;
     this.#lent++;
-    const buffer = this.#free.pop() ?? new Uint8Array(LARGE_BYTES);
+    const buffer = this.#free.pop() ?? new Uint8Array(this.#bytes);
     this.#unneeded = Math.min(this.#unneeded, this.#free.length);
     return buffer;
   }
@@ -55,4 +62,4 @@ export class BufferPool {
   }
 }
 
-export const pool: BufferPool = new BufferPool();
+export const pool: BufferPool = new BufferPool(LARGE_BYTES, MAX_LARGE_BUFFERS);

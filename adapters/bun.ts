@@ -42,7 +42,8 @@ class BunSocket extends StreamSocket {
   #onData(chunk: Uint8Array): void {
     const isFull = chunk.length === BUN_READ_BYTES;
     if (this.#gathered + chunk.length > LARGE_BYTES) this.#passGathered();
-    if (isFull && this.reusing && this.#awaited && !this.large && (this.large = pool.take())) {
+    const mayGather = isFull && this.isFastAfter(chunk.length) && this.reusing && this.#awaited;
+    if (mayGather && !this.large && (this.large = pool.take())) {
       setImmediate(() => this.#passGathered());
     }
     if (!this.#awaited || !this.large) return this.#pass(chunk);

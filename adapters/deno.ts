@@ -1,5 +1,5 @@
 import { connectionLost, usageError } from "../core/errors.ts";
-import { MEDIUM_BYTES, pool } from "./buffers.ts";
+import { BufferPool, MEDIUM_BYTES, pool } from "./buffers.ts";
 import { codeOf, dialError } from "./errors.ts";
 import { BACKLOG, finishDial, startDial } from "./node_net.ts";
 import { NodeSocket } from "./node_socket.ts";
@@ -10,13 +10,15 @@ import { StreamSocket } from "./stream_socket.ts";
 const SMALL_BYTES = 600;
 const ACCEPT_RETRY_MS = 50;
 
+/** One for each busy socket at most. */
+const mediumPool = new BufferPool(MEDIUM_BYTES, Infinity);
+
 class DenoSocket extends StreamSocket {
   readonly releasesChunks = true;
   readonly #conn: Deno.TcpConn;
   readonly #small = new Uint8Array(SMALL_BYTES);
-  /** For a busy socket when the pool has no large buffer to spare. */
   #medium: Uint8Array | undefined;
-  #busy = false;
+  #nextSize: "small" | "medium" | "large" = "small";
   #closed = false;
 
   constructor(conn: Deno.TcpConn) {
@@ -29,19 +31,21 @@ class DenoSocket extends StreamSocket {
     const buffer = this.#nextBuffer();
     this.#conn.read(buffer).then((length) => {
       if (this.#closed) return;
-      this.#busy = length === buffer.length;
-      if (!this.#busy) this.#medium = undefined;
       if (length === null) return this.receiveFin();
+      if (length < buffer.length) this.#nextSize = "small";
+      else this.#nextSize = this.isFastAfter(length) && !pool.isExhausted ? "large" : "medium";
       this.receive(this.reusing ? buffer.subarray(0, length) : buffer.slice(0, length));
     }, (error) => this.receiveReset(error));
   }
 
   #nextBuffer(): Uint8Array {
-    const isOthersTurn = this.large !== undefined && pool.isExhausted;
-    if (!this.#busy || isOthersTurn) this.returnLarge();
-    if (!this.#busy) return this.#small;
-    if (!isOthersTurn) this.large ??= pool.take();
-    return this.large ?? (this.#medium ??= new Uint8Array(MEDIUM_BYTES));
+    const size = this.#nextSize;
+    if (size !== "large") this.returnLarge();
+    else if ((this.large ??= pool.take())) return this.large;
+    if (size !== "small") return this.#medium ??= mediumPool.take()!;
+    if (this.#medium) mediumPool.give(this.#medium);
+    this.#medium = undefined;
+    return this.#small;
   }
 
   async write(chunk: Uint8Array): Promise<void> {
@@ -62,7 +66,7 @@ class DenoSocket extends StreamSocket {
     if (this.#closed) return;
     this.#closed = true;
     this.forfeitLarge();
-    this.#busy = false;
+    if (this.#medium) mediumPool.forfeit();
     this.#conn.close();
     this.receiveReset();
   }

@@ -42,7 +42,7 @@ export class NodeSocket extends StreamSocket {
   #onRead(length: number, buffer: Uint8Array): boolean {
     const isShared = buffer === scratch;
     const wanted = this.receive(isShared ? this.#copy(length) : buffer.subarray(0, length));
-    this.#busy = length === buffer.length && this.reusing && !pool.isExhausted;
+    this.#busy = length === buffer.length && this.reusing && this.isFastAfter(length) && !pool.isExhausted;
     if (this.#busy) this.large ??= pool.take();
     this.#paused = !wanted || !isShared;
     return !this.#paused;

@@ -4,6 +4,11 @@ import type { Socket } from "../core/network.ts";
 import { pool } from "./buffers.ts";
 
 const SMALL_CHUNK_BYTES = 1000;
+/**
+ * A socket is fast once it has read this much without a longer gap. Only then may it hold a large buffer: a slow reader
+ * would keep one from the others, and take so long over one write that its tunnel would look idle.
+ */
+const FAST = { bytes: 1_000_000, gapMs: 250 };
 const ONLY_ON_DEMAND = { highWaterMark: 0 };
 /** Writers here wait for each write. With room for two, the stream does not also signal backpressure for each. */
 const ROOM_FOR_TWO = { highWaterMark: 2 };
@@ -26,6 +31,8 @@ export abstract class StreamSocket implements Socket {
   #later: Uint8Array[] | undefined;
   #reader: ReadableStreamDefaultController<Uint8Array> | undefined;
   #ending: "fin" | Error | undefined;
+  #fastBytes = 0;
+  #fastUntil = 0;
   /** Whether the reader has promised to be done with each chunk before it reads the next. */
   protected reusing = false;
   /** The pool's buffer that this socket holds while it is busy. */
@@ -93,6 +100,14 @@ export abstract class StreamSocket implements Socket {
   protected receiveReset(cause?: unknown): void {
     this.#ending ??= connectionLost(cause);
     this.#serve();
+  }
+
+  /** Counts a read that filled its buffer, and says whether the socket has earned a large one. */
+  protected isFastAfter(length: number): boolean {
+    const now = performance.now();
+    this.#fastBytes = now < this.#fastUntil ? Math.min(FAST.bytes, this.#fastBytes + length) : 0;
+    this.#fastUntil = now + FAST.gapMs;
+    return this.#fastBytes === FAST.bytes;
   }
 
   /** Only while the reader is asking for more, which shows that it is done with what lay in the buffer. */
