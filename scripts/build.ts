@@ -28,6 +28,7 @@ async function buildCli(): Promise<void> {
   const notices = [".", ...bundled].map(licenceOf).join("\n\n---\n\n");
   writeFileSync("dist/underpass.js", `#!/usr/bin/env node\n/*!\n${notices}\n*/\n${outputFiles[0].text}`);
   chmodSync("dist/underpass.js", 0o755);
+  writeFileSync("dist/underpass.d.ts", "export {};\n");
 }
 
 async function buildLibrary(): Promise<void> {

@@ -17,7 +17,7 @@ export const BINARIES = {
 export type RuntimeName = keyof typeof BINARIES;
 
 /** Keeps the runtimes from calling home, and their output plain. */
-export const QUIET: Record<string, string> = { DENO_NO_UPDATE_CHECK: "1", DO_NOT_TRACK: "1", NO_COLOR: "1" };
+const QUIET: Record<string, string> = { DENO_NO_UPDATE_CHECK: "1", DO_NOT_TRACK: "1", NO_COLOR: "1" };
 
 /** This process's environment, without anything that would steer a proxy or its clients. */
 export function cleanEnvironment(): Record<string, string | undefined> {
