@@ -9,7 +9,7 @@ import { BINARIES, cleanEnvironment, type RuntimeName, versionOf } from "./runti
 
 const JOB_TIMEOUT_MS = 600_000;
 const RUNTIMES = Object.keys(BINARIES) as RuntimeName[];
-const NODE_TEST = ["--test", "--test-reporter=spec", "--test-force-exit"];
+const NODE_TEST = ["--test", "--test-reporter=spec"];
 
 const RUNNERS: Record<RuntimeName, { args: string[]; passed: RegExp }> = {
   node20: { args: ["--import", "tsx", ...NODE_TEST], passed: /^ℹ pass (\d+)/m },
