@@ -4,6 +4,7 @@
 import { constants, createHash, createPrivateKey, createPublicKey, X509Certificate } from "node:crypto";
 import { isIP } from "node:net";
 import tls from "node:tls";
+import { makeRoom } from "../core/bounded.ts";
 import { connectionLost, messageOf, ProxyError, usageError } from "../core/errors.ts";
 import type { Network, Socket } from "../core/network.ts";
 import { codeOf } from "./errors.ts";
@@ -69,7 +70,7 @@ function verifiedCertificate(secured: tls.TLSSocket, ca: string): tls.PeerCertif
   if (!certificate?.raw || !(Date.parse(certificate.valid_to) > Date.now())) return undefined;
   const pair = createHash("sha256").update(ca).update(certificate.raw).digest("base64");
   if (!verifiedPairs.delete(pair) && secured.isSessionReused()) return undefined;
-  if (verifiedPairs.size === MAX_VERIFIED_CERTIFICATES) verifiedPairs.delete(verifiedPairs.values().next().value!);
+  makeRoom(verifiedPairs, MAX_VERIFIED_CERTIFICATES);
   verifiedPairs.add(pair);
   return certificate;
 }

@@ -1,4 +1,4 @@
-import type { ProxyError } from "../errors.ts";
+import { ignore, type ProxyError } from "../errors.ts";
 
 /**
  * Bounds the waits of one connection, one at a time, with one timer. The timer is only replaced when a deadline moves
@@ -44,7 +44,7 @@ export class Watchdog {
       return await this.wait(work, ms, onTimeout);
     } catch (error) {
       controller.abort(error);
-      work.then(discard, () => {});
+      work.then(discard, ignore);
       throw error;
     }
   }

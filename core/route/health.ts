@@ -1,3 +1,4 @@
+import { makeRoom } from "../bounded.ts";
 import type { Upstream } from "./upstream.ts";
 
 const SKIP_MS = 30_000;
@@ -19,7 +20,7 @@ export class UpstreamHealth {
   /** An upstream that was reached and then kept silent may only be waiting for a slow target. That takes two in a row. */
   failed({ label }: Upstream, { mayBeTarget = false } = {}): void {
     const hadFailed = this.#failing.delete(label);
-    if (this.#failing.size === MAX_REMEMBERED) this.#failing.delete(this.#failing.keys().next().value!);
+    makeRoom(this.#failing, MAX_REMEMBERED);
     this.#failing.set(label, mayBeTarget && !hadFailed ? 0 : performance.now() + SKIP_MS);
   }
 

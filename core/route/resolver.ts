@@ -1,3 +1,4 @@
+import { makeRoom } from "../bounded.ts";
 import { ignore, messageOf, ProxyError } from "../errors.ts";
 import type { Network } from "../network.ts";
 import { type Address, parseAddress } from "../policy/address.ts";
@@ -79,7 +80,7 @@ export class Resolver {
     const addresses = [...new Set(answers)].flatMap((text) => parseAddress(text) ?? []).slice(0, MAX_ADDRESSES);
     if (addresses.length === 0) throw new ProxyError("dns_error", `${name} has no address`);
     this.#cache.delete(name);
-    if (this.#cache.size === CACHE_NAMES) this.#cache.delete(this.#cache.keys().next().value!);
+    makeRoom(this.#cache, CACHE_NAMES);
     this.#cache.set(name, { addresses, expires: performance.now() + CACHE_MS });
     return addresses;
   }

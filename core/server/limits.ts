@@ -1,3 +1,4 @@
+import { makeRoom } from "../bounded.ts";
 import { ProxyError } from "../errors.ts";
 import type { Source } from "../io/pump.ts";
 import type { Limits } from "../options/config.ts";
@@ -58,7 +59,7 @@ export class ClientTable {
     if (--usage.open > 0) return;
     this.#active.delete(client);
     if (Math.max(usage.requestsPaidAt, usage.bytesPaidAt) <= performance.now()) return;
-    if (this.#resting.size === MAX_RESTING_CLIENTS) this.#resting.delete(this.#resting.keys().next().value!);
+    makeRoom(this.#resting, MAX_RESTING_CLIENTS);
     this.#resting.set(client, usage);
   }
 }
