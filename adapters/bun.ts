@@ -8,7 +8,7 @@ import { LARGE_BYTES, pool } from "./buffers.ts";
 import { finishDial, isInterfaceAddress, startDial } from "./node_net.ts";
 import { NodeSocket } from "./node_socket.ts";
 import type { Runtime } from "./runtime.ts";
-import { StreamSocket } from "./stream_socket.ts";
+import { KEEP_ALIVE_IDLE_MS, StreamSocket } from "./stream_socket.ts";
 
 const BUN_READ_BYTES = 512 * 1024;
 
@@ -110,6 +110,10 @@ class BunSocket extends StreamSocket {
   protected sendFin(): void {
     if (this.#closed) throw connectionLost();
     this.#native.shutdown();
+  }
+
+  keepAlive(): void {
+    if (!this.#closed) this.#native.setKeepAlive(true, KEEP_ALIVE_IDLE_MS);
   }
 
   destroy(reset: boolean): void {

@@ -61,6 +61,11 @@ class DenoSocket extends StreamSocket {
     return this.#conn.closeWrite();
   }
 
+  /** Deno leaves the times to the system. */
+  keepAlive(): void {
+    if (!this.#closed) this.#conn.setKeepAlive(true);
+  }
+
   /** Deno has no way to send a reset. */
   destroy(): void {
     if (this.#closed) return;

@@ -1,61 +1,54 @@
-// Names, with node:dns on every runtime: it is the only API that all three share, hosts file included.
-
-import { lookup, Resolver } from "node:dns/promises";
+import { lookup } from "node:dns/promises";
 import { ProxyError } from "../core/errors.ts";
 import type { Network } from "../core/network.ts";
+import { query } from "./dns_query.ts";
 import { codeOf } from "./errors.ts";
 
-/** The system's lookups cannot be cancelled, so those that outlive their requests need a bound of their own. */
-const MAX_SYSTEM_LOOKUPS = 1024;
+/** A lookup can outlive its requests: the system's cannot be cancelled, and a slow family is still waited for. */
+const MAX_LOOKUPS = 1024;
 /** How long one family's answer waits for the other's (RFC 8305 §3). */
 const RESOLUTION_DELAY_MS = 50;
 
-let systemLookups = 0;
+type Options = Parameters<Network["resolve"]>[1];
 
-export const resolve: Network["resolve"] = async (name, { servers, signal }) => {
+let lookups = 0;
+
+export const resolve: Network["resolve"] = async (name, options) => {
+  if (lookups === MAX_LOOKUPS) throw new ProxyError("dns_error", "too many lookups are pending");
+  lookups++;
   try {
-    return await (servers ? askServers(name, servers, signal) : askSystem(name));
-  } catch (cause) {
-    if (cause instanceof ProxyError) throw cause;
-    const code = codeOf(cause);
-    if (code === "ETIMEOUT") throw new ProxyError("dns_timeout", "the DNS server did not answer", { cause });
-    throw new ProxyError("dns_error", code === "ENOTFOUND" ? "no such name" : `the resolver said ${code}`, { cause });
+    return await (options.servers ? askServers(name, options.servers, options) : askSystem(name));
+  } finally {
+    lookups--;
   }
 };
 
 async function askSystem(name: string): Promise<string[]> {
-  if (systemLookups === MAX_SYSTEM_LOOKUPS) throw new ProxyError("dns_error", "too many lookups are pending");
-  systemLookups++;
   try {
     return (await lookup(name, { all: true })).map(({ address }) => address);
-  } finally {
-    systemLookups--;
+  } catch (cause) {
+    const code = codeOf(cause);
+    throw new ProxyError("dns_error", code === "ENOTFOUND" ? "no such name" : `the resolver said ${code}`, { cause });
   }
 }
 
-/** Each lookup has its own resolver, because cancelling is all or nothing. */
-async function askServers(name: string, servers: readonly string[], signal: AbortSignal): Promise<string[]> {
-  const resolver = new Resolver({ timeout: 2000, tries: 3 });
-  resolver.setServers([...servers]);
-  const cancel = (): void => resolver.cancel();
-  signal.addEventListener("abort", cancel);
-  const found: string[][] = [[], []];
-  // The dot keeps a resolver from trying the machine's search domains.
-  const queries = [resolver.resolve6(`${name}.`), resolver.resolve4(`${name}.`)].map(async (query, index) => {
-    found[index] = await query;
-    if (found[index].length === 0) throw new ProxyError("dns_error", "no such name");
-  });
+async function askServers(name: string, servers: readonly string[], { signal, onPartial }: Options): Promise<string[]> {
+  let partial: string[] | undefined;
   let timer: ReturnType<typeof setTimeout> | undefined;
-  try {
-    await Promise.any(queries).catch(() => queries[1]);
-    await Promise.race([
-      Promise.allSettled(queries),
-      new Promise((done) => timer = setTimeout(done, RESOLUTION_DELAY_MS)),
-    ]);
-    return found.flat();
-  } finally {
-    clearTimeout(timer);
-    signal.removeEventListener("abort", cancel);
-    cancel();
+  const results = await Promise.allSettled((["AAAA", "A"] as const).map(async (type) => {
+    const addresses = await query({ name, type }, servers, signal);
+    if (addresses.length > 0 && !partial) {
+      partial = addresses;
+      timer = setTimeout(() => onPartial?.(addresses), RESOLUTION_DELAY_MS);
+    }
+    return addresses;
+  }));
+  clearTimeout(timer);
+  const failure = results.findLast((result) => result.status === "rejected");
+  if (failure) {
+    if (partial) onPartial?.(partial);
+    throw failure.reason;
   }
+  if (!partial) throw new ProxyError("dns_error", "no such name");
+  return results.flatMap((result) => result.status === "fulfilled" ? result.value : []);
 }

@@ -93,6 +93,8 @@ export async function serveOn(runtime: Runtime, options: ServeOptions = {}): Pro
 
 export async function connectOn(runtime: Runtime, target: string, options: ConnectOptions): Promise<Duplex> {
   const channel = await tunnelOpener(withFilesRead(options ?? {}), networkOf(runtime))(target);
+  // Nothing of ours keeps time for this tunnel, so it cannot wait for it to grow old.
+  channel.keepAlive();
   const { readable, writable } = channel.detach();
   return { readable, writable };
 }

@@ -3,6 +3,8 @@ import { connectionLost } from "../core/errors.ts";
 import type { Socket } from "../core/network.ts";
 import { pool } from "./buffers.ts";
 
+/** The silence after which a socket with keep-alive is probed. NATs forget a connection after four minutes or more. */
+export const KEEP_ALIVE_IDLE_MS = 60_000;
 const SMALL_CHUNK_BYTES = 1000;
 /**
  * A socket is fast once it has read this much without a longer gap. Only then may it hold a large buffer: a slow reader
@@ -44,6 +46,7 @@ export abstract class StreamSocket implements Socket {
   abstract write(chunk: Uint8Array): Promise<void> | void;
   protected abstract sendFin(): Promise<void> | void;
   abstract destroy(reset: boolean): void;
+  abstract keepAlive(): void;
 
   reuseChunks(): void {
     this.reusing = true;

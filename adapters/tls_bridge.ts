@@ -111,6 +111,10 @@ export class TlsBridge extends StreamSocket {
     });
   }
 
+  keepAlive(): void {
+    this.#transport.keepAlive();
+  }
+
   destroy(reset: boolean): void {
     this.#transport.close(reset);
     this.#fail();

@@ -10,12 +10,12 @@ import { relay } from "../core/io/relay.ts";
 import { Watchdog } from "../core/io/watchdog.ts";
 import type { Parsed } from "../core/options/table.ts";
 import { authority, type Target } from "../core/policy/target.ts";
-import { proxyVariable } from "./environment.ts";
+import { httpsProxy } from "./environment.ts";
 import type { CONNECT_FLAGS } from "./flags.ts";
 
 /** Checks the settings at once, and gives the function that carries one local side to `target`. */
 export function carrier(target: Target, settings: Parsed<typeof CONNECT_FLAGS>): (local: Channel) => Promise<void> {
-  const { proxy = proxyVariable("HTTPS_PROXY"), upstreamCa, connectTimeout, idleTimeout, halfCloseTimeout } = settings;
+  const { proxy = httpsProxy(), upstreamCa, connectTimeout, idleTimeout, halfCloseTimeout } = settings;
   if (!proxy) throw usageError("no proxy is given; add --proxy URL or set HTTPS_PROXY");
   const open = tunnelOpener(withFilesRead({ proxy, upstreamCa, connectTimeout }), networkOf(runtime));
   return async (local) => {

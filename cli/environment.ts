@@ -1,5 +1,7 @@
 import process from "node:process";
 import { usageError } from "../core/errors.ts";
+import { naming } from "../core/options/table.ts";
+import { parseUpstream } from "../core/route/upstream.ts";
 import { nearest } from "../core/text.ts";
 import { kebab, SERVE_FLAGS } from "./flags.ts";
 import type { Source } from "./sources.ts";
@@ -17,9 +19,16 @@ export function variable(name: string): string | undefined {
   return isPermitted({ name: "env", variable: name }) ? process.env[name] : undefined;
 }
 
-/** A variable like HTTPS_PROXY. As in curl, the lower-case twin wins. */
-export function proxyVariable(name: string): string | undefined {
-  return variable(name.toLowerCase()) || variable(name) || undefined;
+/** The URL in the first of these variables that is set. A bad one is an error that names it. */
+export function proxyIn(...names: string[]): string | undefined {
+  const name = names.find((candidate) => variable(candidate));
+  if (name) naming(name, () => parseUpstream(variable(name)!));
+  return name && variable(name);
+}
+
+/** The proxy for tunnels, in curl's order. */
+export function httpsProxy(): string | undefined {
+  return proxyIn("https_proxy", "HTTPS_PROXY", "all_proxy", "ALL_PROXY");
 }
 
 /** The UNDERPASS_* variables. In a list, white space parts the values; in a list of logins or paths, a line end. */

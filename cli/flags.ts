@@ -27,7 +27,7 @@ export const SERVE_FLAGS: Table = Object.assign({}, ...Object.values(SERVE_GROUP
 export const EXPLAIN_FLAGS = { as: { value: "USER", parse: read.text, help: "Judge for this user" } };
 
 export const CONNECT_FLAGS = {
-  proxy: { value: "URL", parse: read.text, help: "An http, https or socks5 proxy (default: HTTPS_PROXY)" },
+  proxy: { value: "URL", parse: read.text, help: "An http, https or socks proxy (default: HTTPS_PROXY)" },
   upstreamCa: { value: "FILE", parse: read.text, help: "Verify an https proxy with this CA" },
   connectTimeout: { ...SETTINGS.connectTimeout, default: "30s", help: "To get the proxy's answer" },
   idleTimeout: { ...SETTINGS.idleTimeout, default: "0" },

@@ -30,7 +30,7 @@ export const HELP = {
   run: `Usage: underpass run [flags] -- COMMAND...
 
 Serves on a free port, runs the command with HTTPS_PROXY and HTTP_PROXY set, prints where it connected, and exits
-with its status. An HTTPS_PROXY that is already set becomes the upstream. Takes the flags of "underpass --help".
+with its status. Proxies that are already set become the upstreams. Takes the flags of "underpass --help".
 This binds only programs that honour those variables.`,
   explain: `Usage: underpass explain [flags] [--as USER] HOST:PORT
 

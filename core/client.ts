@@ -8,13 +8,13 @@ import { naming, type Parsed, parseOptions } from "./options/table.ts";
 import type { Duration } from "./options/types.ts";
 import * as read from "./options/values.ts";
 import { parseTarget } from "./policy/target.ts";
-import { closeHop, openHop } from "./route/hop.ts";
+import { asIpv4, closeHop, openHop } from "./route/hop.ts";
 import { Resolver } from "./route/resolver.ts";
-import { parseUpstream, type Upstream } from "./route/upstream.ts";
+import { parseUpstream, takesNames, type Upstream } from "./route/upstream.ts";
 
 /** The options of `connect()`. */
 export interface ConnectOptions {
-  /** An `http://`, `https://` or `socks5://` URL. A login in it is sent with the first request. */
+  /** An `http://`, `https://`, `socks5://`, `socks4://` or `socks4a://` URL. A login in it is sent with the first request. */
   proxy: string;
   /** Cancels the attempt. It has no effect once the tunnel is open. */
   signal?: AbortSignal;
@@ -54,7 +54,10 @@ async function open(
   const target = naming("target", () => parseTarget(read.text(hostPort)));
   const watchdog = new Watchdog();
   const request = (login?: Login): Promise<Channel | ProxyError> =>
-    watchdog.run((signal) => openHop(proxy, { network, resolver, signal, target, ca, earlyData, login }), {
+    watchdog.run(async (signal) => {
+      const asked = takesNames(proxy) ? target : await asIpv4(target, await resolver.addressesOf(target, signal));
+      return openHop(proxy, { network, resolver, signal, target: asked, ca, earlyData, login });
+    }, {
       ms,
       onTimeout: noAnswer,
       discard: closeHop,

@@ -85,6 +85,10 @@ export function connectionLost(cause?: unknown): ProxyError {
   return new ProxyError("connection_terminated", "the connection was reset", { cause });
 }
 
+export function throwLost(cause: unknown): never {
+  throw connectionLost(cause);
+}
+
 export function noAnswer(): ProxyError {
   return new ProxyError("connection_timeout", "no answer in time", { detail: "see --connect-timeout" });
 }

@@ -14,6 +14,8 @@ export interface Socket extends Duplex {
   readonly releasesChunks?: boolean;
   /** Called by a reader that from now on is done with each chunk before it reads the next. */
   reuseChunks?(): void;
+  /** Switches TCP keep-alive on. */
+  keepAlive?(): void;
 }
 
 /** Who is at the other end of an accepted connection. */
@@ -24,8 +26,14 @@ export interface Peer {
 
 /** Everything the core asks of the world. Failures should be `ProxyError`s; any other becomes a 502. */
 export interface Network {
-  /** The addresses of a name, from the given DNS servers or else from the system. */
-  resolve(name: string, options: { servers?: readonly string[]; signal: AbortSignal }): Promise<string[]>;
+  /**
+   * The addresses of a name, from the given DNS servers or else from the system. If one family's answer is slow, the
+   * other's may be given to `onPartial` first. They are then tried even if the whole lookup fails.
+   */
+  resolve(
+    name: string,
+    options: { servers?: readonly string[]; signal: AbortSignal; onPartial?(addresses: string[]): void },
+  ): Promise<string[]>;
   /** Connects to an IP address. `signal` cancels the attempt and has no effect on an established socket. */
   dial(address: string, port: number, options: { localAddress?: string; signal: AbortSignal }): Promise<Socket>;
   /** Starts TLS as a client and verifies the server. Needed for `https://` upstreams. */

@@ -1,5 +1,7 @@
 const encoder = new TextEncoder();
 const strictUtf8 = new TextDecoder("utf-8", { fatal: true, ignoreBOM: true });
+/** Each argument of a call takes room on the stack. */
+const MAX_ARGUMENTS = 8192;
 
 export function utf8(text: string): Uint8Array {
   return encoder.encode(text);
@@ -7,7 +9,8 @@ export function utf8(text: string): Uint8Array {
 
 /** One character for each byte, which is how HTTP heads are held: nothing is lost when they are passed on. */
 export function fromBytes(bytes: Uint8Array): string {
-  return String.fromCharCode.apply(null, bytes as unknown as number[]);
+  if (bytes.length <= MAX_ARGUMENTS) return String.fromCharCode.apply(null, bytes as unknown as number[]);
+  return fromBytes(bytes.subarray(0, MAX_ARGUMENTS)) + fromBytes(bytes.subarray(MAX_ARGUMENTS));
 }
 
 /** The inverse of `fromBytes`. */

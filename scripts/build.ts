@@ -2,11 +2,25 @@
 
 import { execFileSync } from "node:child_process";
 import { chmodSync, readdirSync, readFileSync, rmSync, writeFileSync } from "node:fs";
+import { isBuiltin } from "node:module";
 import process from "node:process";
-import { build } from "esbuild";
+import { build, type Plugin } from "esbuild";
 
 const LIBRARY_ENTRIES = ["mod.ts", "core/mod.ts", "node.ts", "deno.ts", "bun.ts"];
 const COMMON = { bundle: true, format: "esm", platform: "node", target: "node20", logLevel: "warning" } as const;
+
+/** An ES module has no `require`, and Deno knows built-in modules only by their prefixed names. */
+const importBuiltIns: Plugin = {
+  name: "import built-in modules",
+  setup(bundler) {
+    bundler.onResolve({ filter: /^[\w:/]+$/ }, ({ path, kind }) => {
+      if (!isBuiltin(path)) return undefined;
+      const prefixed = path.replace(/^(?:node:)?/, "node:");
+      return kind === "require-call" ? { path: prefixed, namespace: "required" } : { path: prefixed, external: true };
+    });
+    bundler.onLoad({ filter: /./, namespace: "required" }, ({ path }) => ({ contents: `export * from "${path}";` }));
+  },
+};
 
 function licenceOf(folder: string): string {
   const { name, version } = JSON.parse(readFileSync(`${folder}/package.json`, "utf8"));
@@ -18,13 +32,14 @@ async function buildCli(): Promise<void> {
   const { outputFiles, metafile } = await build({
     ...COMMON,
     entryPoints: ["cli/main.ts"],
-    // Deno knows built-in modules only by their prefixed names.
-    alias: { crypto: "node:crypto" },
+    plugins: [importBuiltIns],
     legalComments: "none",
     metafile: true,
     write: false,
   });
-  const bundled = new Set(Object.keys(metafile.inputs).flatMap((path) => /^.*node_modules\/[^/]+/.exec(path) ?? []));
+  const bundled = new Set(
+    Object.keys(metafile.inputs).flatMap((path) => /^.*node_modules\/(?:@[^/]+\/)?[^/]+/.exec(path) ?? []),
+  );
   const notices = [".", ...bundled].map(licenceOf).join("\n\n---\n\n");
   writeFileSync("dist/underpass.js", `#!/usr/bin/env node\n/*!\n${notices}\n*/\n${outputFiles[0].text}`);
   chmodSync("dist/underpass.js", 0o755);

@@ -4,14 +4,12 @@ import { isatty } from "node:tty";
 import { codeOf } from "../../adapters/errors.ts";
 import { messageOf, usageError } from "../../core/errors.ts";
 import { credentials, listOf } from "../../core/options/values.ts";
-import { parseRule } from "../../core/policy/rule.ts";
 import { authority } from "../../core/policy/target.ts";
-import { parseUpstream } from "../../core/route/upstream.ts";
-import { naming } from "../../core/options/table.ts";
 import { printable, quote } from "../../core/text.ts";
 import { type ProxyRecord, serve, type ServeOptions } from "../../mod.ts";
 import type { Args } from "../args.ts";
-import { isPermitted, proxyVariable } from "../environment.ts";
+import { isPermitted } from "../environment.ts";
+import { inheritedRoute } from "../inherited_route.ts";
 import { loadSettings } from "../load.ts";
 import { formatSize, recordWriter } from "../log.ts";
 import { say, stderr } from "../output.ts";
@@ -45,7 +43,7 @@ export async function runCommand({ flags, words, afterDashes: command }: Args): 
   const { listen = flags.port ?? 0, admin } = flags;
   const options = {
     ...settings.options,
-    ...inheritedRoute(settings.options),
+    decide: inheritedRoute(settings.options),
     listen,
     port: undefined,
     admin,
@@ -68,25 +66,6 @@ function refuseUnusable(options: ServeOptions): void {
   }
   if ((options.users || options.authenticate) && !options.user) {
     throw usageError("these settings require a login; give the command one with --user NAME:PASSWORD");
-  }
-}
-
-/** The proxy that the command would have used becomes the upstream, with its exceptions. */
-function inheritedRoute({ upstream, direct = [] }: ServeOptions): ServeOptions {
-  const inherited = proxyVariable("HTTPS_PROXY");
-  if (upstream !== undefined || !inherited) return {};
-  naming("HTTPS_PROXY", () => parseUpstream(inherited));
-  const exceptions = proxyVariable("NO_PROXY")?.split(/[\s,]+/).filter(Boolean).flatMap(directRule) ?? [];
-  return { upstream: inherited, direct: [...listOf(direct) as string[], ...exceptions] };
-}
-
-/** In NO_PROXY, a name stands for its subdomains too. */
-function directRule(entry: string): string[] {
-  try {
-    return [parseRule(entry).covers === "itself" && !entry.includes("/") ? `.${entry}` : entry];
-  } catch {
-    say(`${quote(entry)} in NO_PROXY is not a host or a range, so it is left out`);
-    return [];
   }
 }
 

@@ -1,5 +1,6 @@
 import { asProxyError, ignore } from "../errors.ts";
-import { type Field, fieldValue, type RequestHead, requestParser } from "../http/head.ts";
+import type { Field } from "../http/field_line.ts";
+import { fieldValue, type RequestHead, requestParser } from "../http/head.ts";
 import { linger, ownReply, refusal } from "../http/reply.ts";
 import { Channel } from "../io/channel.ts";
 import { idleTooLong } from "../io/relay.ts";

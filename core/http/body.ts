@@ -1,20 +1,10 @@
-import type { ProxyError } from "../errors.ts";
 import type { Channel, Read } from "../io/channel.ts";
-import { type Grammar, parserFor, strictLine } from "../io/parser.ts";
+import { type Grammar, line, parserFor } from "../io/parser.ts";
 import type { Sink, Source } from "../io/pump.ts";
 import { concat, toBytes } from "../text.ts";
-import {
-  badResponse,
-  type Field,
-  fieldValue,
-  formatHead,
-  malformedRequest,
-  MAX_FIELDS,
-  MAX_HEAD_BYTES,
-  parseField,
-  type RequestHead,
-  type ResponseHead,
-} from "./head.ts";
+import type { Field, Manner, Section } from "./field_line.ts";
+import type { Framing } from "./framing.ts";
+import { formatHead, MAX_FIELDS, MAX_HEAD_BYTES } from "./head.ts";
 
 const MAX_CHUNK_LINE = 1024;
 /** One read can hold thousands of tiny chunks. After so many, other connections get a turn. */
@@ -22,78 +12,67 @@ const CHUNKS_PER_TURN = 256;
 const CRLF = toBytes("\r\n");
 const END: Read = { done: true };
 
-/** Where a body ends (RFC 9112 §6.3): after so many bytes, at its last chunk, or when the connection does. */
-export type Framing = number | "chunked" | "close";
-
-type Malformed = (problem: string) => ProxyError;
-
-export function requestFraming(head: RequestHead): Framing {
-  return declaredFraming(head, malformedRequest) ?? 0;
+/** A message's content. Its trailer is known once it has ended. */
+export interface Content extends Source {
+  readonly trailer: Section;
 }
 
-export function responseFraming(head: ResponseHead, method: string): Framing {
-  if (method === "HEAD" || head.status === 204 || head.status === 304) return 0;
-  return declaredFraming(head, badResponse) ?? "close";
-}
-
-/** Whatever two parsers might read differently is refused: that difference is how requests are smuggled. */
-function declaredFraming({ version, fields }: RequestHead | ResponseHead, malformed: Malformed): Framing | undefined {
-  const coding = fieldValue(fields, "transfer-encoding");
-  const length = fieldValue(fields, "content-length");
-  if (coding !== undefined) {
-    if (length !== undefined) throw malformed("has both Content-Length and Transfer-Encoding");
-    if (version === "1.0") throw malformed("has Transfer-Encoding, which HTTP/1.0 lacks");
-    if (coding.toLowerCase() !== "chunked") throw malformed('has a Transfer-Encoding other than "chunked"');
-    return "chunked";
-  }
-  if (length === undefined) return undefined;
-  const [first, ...others] = length.split(/, ?/);
-  if (others.some((other) => other !== first)) throw malformed("has two different Content-Length values");
-  if (!/^\d{1,15}$/.test(first)) throw malformed("has a Content-Length that is not a number");
-  return Number(first);
+export interface ContentSink extends Sink {
+  end(trailers: readonly Field[]): Promise<void>;
 }
 
 /** What stands between two chunks' data: the size of the next, and after the last, the trailer fields. */
-function* chunkStart(isFirst: boolean, malformed: Malformed): Grammar<{ size: number; trailers: Field[] }> {
-  if (!isFirst && (yield* strictLine(0)) === undefined) throw malformed("has a chunk that is longer than its size");
-  const sizeLine = yield* strictLine(MAX_CHUNK_LINE);
-  const digits = /^0*([\da-f]{1,13})(?:[ \t]*;[\t\x20-\x7e\x80-\xff]*)?$/i.exec(sizeLine ?? "")?.[1];
+function* chunkStart(isFirst: boolean, manner: Manner, trailer: Section): Grammar<number> {
+  const { isTolerant, malformed } = manner;
+  const tolerate = isTolerant ? () => void (trailer.cleaned = true) : undefined;
+  if (!isFirst && (yield* line(0, tolerate)) === undefined) throw malformed("has a chunk that is longer than its size");
+  const sizeLine = (yield* line(MAX_CHUNK_LINE, tolerate)) ?? "";
+  let digits = /^0*([\da-f]{1,13})(?:[ \t]*;[\t\x20-\x7e\x80-\xff]*)?$/i.exec(sizeLine)?.[1];
+  if (!digits && tolerate) {
+    digits = /^[ \t]*0*([\da-f]{1,13})[ \t]*(?:;|$)/i.exec(sizeLine)?.[1];
+    tolerate();
+  }
   if (!digits) throw malformed("has a bad chunk size");
   const size = parseInt(digits, 16);
-  const trailers: Field[] = [];
-  for (let room = MAX_HEAD_BYTES; size === 0;) {
-    const line = yield* strictLine(room);
-    if (line === "") break;
-    if (line === undefined || trailers.length === MAX_FIELDS) throw malformed("has a bad or oversized trailer");
-    trailers.push(parseField(line, malformed));
-    room -= line.length;
+  if (size > 0) return size;
+
+  const addField = manner.fieldReader(trailer);
+  for (let room = MAX_HEAD_BYTES, text; (text = yield* line(room, tolerate)) !== ""; room -= text.length) {
+    if (text === undefined || trailer.fields.length === MAX_FIELDS) throw malformed("has a bad or oversized trailer");
+    addField(text);
   }
-  return { size, trailers };
+  return 0;
 }
 
 /** One message's content, read from a channel. What follows the body stays in the channel. */
-export class Body implements Source {
+export class Body implements Content {
   readonly #channel: Channel;
-  readonly #framing: Framing;
-  readonly #malformed: Malformed;
+  readonly #manner: Manner;
+  #framing: Framing;
   #remaining: number;
   #chunks = 0;
-  trailers: Field[] = [];
+  /** Also counts as cleaned if the framing of a chunk had to be. */
+  readonly trailer: Section = { fields: [] };
 
-  constructor(channel: Channel, framing: Framing, malformed: Malformed) {
+  constructor(channel: Channel, framing: Framing, manner: Manner) {
     this.#channel = channel;
     this.#framing = framing;
-    this.#malformed = malformed;
+    this.#manner = manner;
     this.#remaining = framing === "close" ? Infinity : framing === "chunked" ? 0 : framing;
+  }
+
+  /** Whether all of it has been taken from the channel, so that what follows is the next message. */
+  get isRead(): boolean {
+    return this.#remaining === 0 && this.#framing !== "chunked";
   }
 
   async read(): Promise<Read> {
     if (this.#remaining === 0 && this.#framing === "chunked") {
-      const next = await this.#channel.parse(parserFor(chunkStart(this.#chunks === 0, this.#malformed)));
-      if (!next) throw this.#malformed("ended before its body did");
+      const size = await this.#channel.parse(parserFor(chunkStart(this.#chunks === 0, this.#manner, this.trailer)));
+      if (size === undefined) throw this.#manner.malformed("ended before its body did");
       if (++this.#chunks % CHUNKS_PER_TURN === 0) await this.#channel.sleep(0);
-      this.#remaining = next.size;
-      this.trailers = next.trailers;
+      if (size === 0) this.#framing = 0;
+      this.#remaining = size;
     }
     if (this.#remaining === 0) return END;
     const value = await this.#channel.parse((chunk) => ({
@@ -101,22 +80,20 @@ export class Body implements Source {
       rest: chunk.subarray(this.#remaining),
     }));
     if (!value && this.#framing === "close") return END;
-    if (!value) throw this.#malformed("ended before its body did");
+    if (!value) throw this.#manner.malformed("ended before its body did");
     this.#remaining -= value.length;
     return { done: false, value };
   }
 }
 
 /** Chunks are written afresh, so that the next hop never sees framing that we might have read differently. */
-export function chunked(sink: Sink): Sink {
+export function bodyWriter(sink: Sink, framing: Framing): ContentSink {
+  if (framing !== "chunked") return { write: (data) => sink.write(data), end: () => Promise.resolve() };
   return {
     write: (data) =>
       data.length === 0
         ? Promise.resolve()
         : sink.write(concat([toBytes(`${data.length.toString(16)}\r\n`), data, CRLF])),
+    end: (trailers) => sink.write(formatHead("0", trailers)),
   };
-}
-
-export function lastChunk(trailers: readonly Field[]): Uint8Array {
-  return formatHead("0", trailers);
 }

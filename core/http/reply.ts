@@ -1,7 +1,8 @@
 import { ignore, type ProxyError } from "../errors.ts";
 import type { Channel } from "../io/channel.ts";
 import { concat, printable, shorten, utf8 } from "../text.ts";
-import { type Field, formatHead, type Version } from "./head.ts";
+import type { Field } from "./field_line.ts";
+import { formatHead, type Version } from "./head.ts";
 
 /** How long a last reply waits for the client to read it and close. */
 export const LINGER_MS = 2000;

@@ -1,7 +1,8 @@
 import { badRequest, ProxyError } from "../errors.ts";
 import { parseTarget, type Target } from "../policy/target.ts";
 import { decodeUtf8 } from "../text.ts";
-import { type Framing, requestFraming } from "./body.ts";
+import type { Field } from "./field_line.ts";
+import { type Framing, requestFraming } from "./framing.ts";
 import { fieldList, fieldValue, type RequestHead } from "./head.ts";
 
 /** A request whose target and framing have been checked. */
@@ -18,7 +19,8 @@ export function interpret(head: RequestHead): ProxyRequest {
   // CONNECT has no content, whatever its fields claim: what follows the head is tunnel data (RFC 9110 §9.3.6).
   if (head.method === "CONNECT") return { head, target: parseTarget(decodeUtf8(head.target)), framing: 0 };
 
-  const url = /^http:\/\/([^/?#]*)([^#]*)/i.exec(head.target);
+  // wget and urllib leave a login in the URL. It is dropped: they also send it in `Authorization`.
+  const url = /^http:\/\/(?:[^/?#\\]*@)?([^/?#]*)([^#]*)/i.exec(head.target);
   if (!url) {
     throw badRequest(
       /^[a-z][a-z\d+.-]*:\/\//i.test(head.target)
@@ -34,7 +36,7 @@ export function interpret(head: RequestHead): ProxyRequest {
 }
 
 /** How many more proxies an OPTIONS request may pass, if it says (RFC 9110 §7.6.2). */
-export function forwardsLeft({ method, fields }: RequestHead): number | undefined {
+export function forwardsLeft({ method, fields }: { method: string; fields: readonly Field[] }): number | undefined {
   const value = method === "OPTIONS" && fieldValue(fields, "max-forwards") || "";
   return /^\d{1,9}$/.test(value) ? Number(value) : undefined;
 }

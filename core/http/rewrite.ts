@@ -1,52 +1,58 @@
 // The heads of plain HTTP messages, as they leave the proxy.
 
-import { authority } from "../policy/target.ts";
-import type { Framing } from "./body.ts";
-import { endToEnd, framingFields, viaFields } from "./fields.ts";
-import { type Field, fieldValue, formatHead, type ResponseHead } from "./head.ts";
-import { connectionOptions, forwardsLeft, type ProxyRequest } from "./request.ts";
+import { authority, type Target } from "../policy/target.ts";
+import type { Field } from "./field_line.ts";
+import { endToEnd, viaFields } from "./fields.ts";
+import { framingFields, type ResponseFraming } from "./framing.ts";
+import { fieldValue, formatHead, type ResponseHead } from "./head.ts";
+import type { Message, Reply } from "./message.ts";
+import { forwardsLeft } from "./request.ts";
 
-/** The protocols that a request asks to switch to, if it may ask (RFC 9110 §7.8). */
-export function upgradeOffer({ head, framing }: ProxyRequest): string | undefined {
-  const mayAsk = head.version === "1.1" && framing === 0 && connectionOptions(head).includes("upgrade");
-  return mayAsk ? fieldValue(head.fields, "upgrade") : undefined;
-}
+export const NO_CONTENT: ResponseFraming = { framing: 0, codings: [], isCertain: true };
 
 /** With `proxyFields`, the request is for another proxy and keeps its absolute form. */
 export function requestToSend(
-  request: ProxyRequest,
-  { via, proxyFields }: { via?: string; proxyFields?: readonly Field[] },
+  message: Message,
+  { target, via, proxyFields }: { target: Target; via?: string; proxyFields?: readonly Field[] },
 ): Uint8Array {
-  const { head, target, framing, path = "" } = request;
+  const { method, path, fields, framing, upgrade } = message;
   const host = authority(target).replace(/:80$/, "");
-  const isForWholeServer = head.method === "OPTIONS" && path === ""; // RFC 9112 §3.2.4
+  const isForWholeServer = method === "OPTIONS" && path === ""; // RFC 9112 §3.2.4
   const originForm = path.startsWith("/") || isForWholeServer ? path : `/${path}`;
-  const upgrade = upgradeOffer(request);
-  const left = forwardsLeft(head);
-  return formatHead(`${head.method} ${proxyFields ? `http://${host}${originForm}` : originForm || "*"} HTTP/1.1`, [
+  const left = forwardsLeft(message);
+  // Told to close, an origin that answers early would do so under the upload.
+  const option = message.isLast && framing === 0 ? "close" : "keep-alive";
+  return formatHead(`${method} ${proxyFields ? `http://${host}${originForm}` : originForm || "*"} HTTP/1.1`, [
     ["Host", host],
-    ...endToEnd(head.fields).map((
+    ...endToEnd(fields).map((
       [name, value],
     ): Field => [name, left && /^max-forwards$/i.test(name) ? String(left - 1) : value]),
-    ...framingFields(framing, head.fields),
+    ...framingFields(framing, fields),
     ...proxyFields ?? [],
-    ...viaFields(head.version, via),
-    ...connectionFields(upgrade ? "upgrade" : "close", upgrade),
+    ...viaFields(message.version, via),
+    ...connectionFields(upgrade ? undefined : option, upgrade),
   ]);
 }
 
-export function responseToSend(
-  { version, status, reason, fields }: ResponseHead,
-  { via, framing, connection }: { via?: string; framing: Framing; connection?: string },
-): Uint8Array {
-  return formatHead(`HTTP/1.1 ${status} ${reason}`, [
-    ...endToEnd(fields),
-    ...status < 200 || status === 204 ? [] : framingFields(framing, fields),
-    ...viaFields(version, via),
-    ...connection ? connectionFields(connection, fieldValue(fields, "upgrade")) : [],
-  ]);
+export function replyToSend(response: ResponseHead, { framing, codings }: ResponseFraming, via?: string): Reply {
+  const { version, status, reason } = response;
+  const fields = endToEnd(response.fields);
+  // RFC 9110 §6.6.1
+  if (status >= 200 && fieldValue(fields, "date") === undefined) fields.push(["Date", new Date().toUTCString()]);
+  const hasKnownEnd = typeof framing === "number";
+  return {
+    status,
+    reason,
+    fields: [...fields, ...viaFields(version, via)],
+    length: hasKnownEnd && status >= 200 && status !== 204 ? framingFields(framing, response.fields) : [],
+    hasKnownEnd,
+    codings,
+    upgrade: status === 101 || status === 426 ? fieldValue(response.fields, "upgrade") : undefined,
+  };
 }
 
-function connectionFields(option: string, upgrade = ""): Field[] {
-  return option === "upgrade" ? [["Connection", "Upgrade"], ["Upgrade", upgrade]] : [["Connection", option]];
+/** `Upgrade` speaks of one connection, so `Connection` has to name it (RFC 9110 §7.8). */
+export function connectionFields(option: string | undefined, upgrade: string | undefined): Field[] {
+  if (upgrade === undefined) return option ? [["Connection", option]] : [];
+  return [["Connection", option ? `${option}, Upgrade` : "Upgrade"], ["Upgrade", upgrade]];
 }

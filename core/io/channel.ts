@@ -16,6 +16,7 @@ export class Channel {
   #pendingRead: Promise<Read> | undefined;
   #onGone: ((reset: boolean) => void) | undefined;
   #sleepTimer: ReturnType<typeof setTimeout> | undefined;
+  #ended: Promise<void> | undefined;
   closed = false;
 
   constructor(socket: Socket) {
@@ -87,7 +88,7 @@ export class Channel {
 
   /** Sends FIN after what was written. */
   end(): Promise<void> {
-    return this.#writer.close();
+    return this.#ended ??= this.#writer.close();
   }
 
   /** A pause in reading that leaves no timer behind: if the channel closes meanwhile, it never ends. */
@@ -95,6 +96,10 @@ export class Channel {
     return new Promise((resolve) => {
       if (!this.closed) this.#sleepTimer = setTimeout(resolve, ms);
     });
+  }
+
+  keepAlive(): void {
+    if (!this.closed) this.socket.keepAlive?.();
   }
 
   close(reset = false): void {
@@ -138,6 +143,7 @@ export class Channel {
         abort: () => this.close(true),
       }),
       destroy: (reset) => this.close(reset),
+      keepAlive: () => this.keepAlive(),
     };
   }
 }

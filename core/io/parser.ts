@@ -37,14 +37,20 @@ export function uint(bytes: Uint8Array): number {
   return bytes.reduce((value, byte) => value * 256 + byte, 0);
 }
 
-/** Reads up to CRLF and returns what stands before it. A longer line, or a lone CR or LF, gives `undefined`. */
-export function* strictLine(maxLength: number): Grammar<string | undefined> {
-  let line = "";
-  while (line.length <= maxLength) {
+/** Reads up to CRLF and returns what stands before it. A longer line, a lone CR or an unwanted lone LF gives `undefined`. */
+export function* line(maxLength: number, onLoneLf?: () => void): Grammar<string | undefined> {
+  let text = "";
+  while (text.length <= maxLength) {
     const [byte] = yield 1;
-    if (byte === 0x0a) break;
-    if (byte === 0x0d) return (yield 1)[0] === 0x0a ? line : undefined;
-    line += String.fromCharCode(byte);
+    if (byte === 0x0d) return (yield 1)[0] === 0x0a ? text : undefined;
+    if (byte === 0x0a) {
+      onLoneLf?.();
+      return onLoneLf && text;
+    }
+    text += String.fromCharCode(byte);
   }
   return undefined;
 }
+
+/** The next byte, which is left to be read again. */
+export const peek: Parser<number> = (chunk) => chunk.length > 0 ? { value: chunk[0], rest: chunk } : undefined;

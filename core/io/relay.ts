@@ -5,6 +5,11 @@ import type { Watchdog } from "./watchdog.ts";
 
 /** A reset destroys what the kernel has yet to send, and no runtime tells how much that is. So it waits a little. */
 const SETTLE = { bytesPerMs: 100, maxMs: 2000 };
+/** A peer whose write fails may never look at what it was sent, so one that is still writing gets this long to. */
+const WRITER_SETTLE_MS = 500;
+/** A peer that has sent this much is taken to be still writing. */
+const UPLOAD_BYTES = 64 * 1024;
+const KEEP_ALIVE_AFTER_MS = 30_000;
 
 export interface Traffic {
   bytesUp: number;
@@ -17,7 +22,7 @@ export interface RelayOptions {
   idleTimeout: number;
   halfCloseTimeout: number;
   /** Slows a side down to a bandwidth limit. */
-  pace?: (side: Channel) => Source;
+  pace?: (side: Channel, source: Source) => Source;
 }
 
 export function idleTooLong(): ProxyError {
@@ -35,6 +40,14 @@ export function halfCloseLimit(
   { idleTimeout, halfCloseTimeout }: Pick<RelayOptions, "idleTimeout" | "halfCloseTimeout">,
 ): number {
   return Math.min(idleTimeout, halfCloseTimeout) || idleTimeout || halfCloseTimeout;
+}
+
+/** Has both sockets probed once they are old enough to be worth it, so that no NAT forgets them and a lost peer is found. */
+export function keepAliveLater(client: Channel, origin: Channel, watchdog: Watchdog): void {
+  watchdog.alarm(KEEP_ALIVE_AFTER_MS, () => {
+    client.keepAlive();
+    origin.keepAlive();
+  });
 }
 
 /** Carries bytes both ways until both sides have finished (draft §3.2), then closes them. Rejects on any other end. */
@@ -63,6 +76,7 @@ class Relay {
     const done = new Promise<void>((resolve, reject) => this.#outcome = { resolve, reject });
     watchdog.guard((error) => this.#finish(error), idleTimeout, idleTooLong);
     if (!this.#outcome) return done;
+    keepAliveLater(this.#client, this.#origin, watchdog);
     this.#carry(this.#client, this.#origin, (bytes) => {
       traffic.bytesUp += bytes;
       watchdog.extend();
@@ -76,7 +90,7 @@ class Relay {
 
   #carry(from: Channel, to: Channel, onMoved: (bytes: number) => void): void {
     if (to.socket.releasesChunks) from.socket.reuseChunks?.();
-    pump(this.#options.pace?.(from) ?? from, to, onMoved).then(
+    pump(this.#options.pace?.(from, from) ?? from, to, onMoved).then(
       (delivered) => delivered ? this.#passFin(from, to) : this.#onWriteFailed(from, to),
       () => this.#settle(from, to),
     );
@@ -112,7 +126,9 @@ class Relay {
     if (!this.#outcome) return;
     const { watchdog, traffic } = this.#options;
     const sent = survivor === this.#client ? traffic.bytesDown : traffic.bytesUp;
-    const ms = Math.min(SETTLE.maxMs, Math.floor(sent / SETTLE.bytesPerMs));
+    const received = traffic.bytesDown + traffic.bytesUp - sent;
+    const floor = sent > 0 && (this.#lost === lost || received >= UPLOAD_BYTES) ? WRITER_SETTLE_MS : 0;
+    const ms = Math.max(floor, Math.min(SETTLE.maxMs, Math.floor(sent / SETTLE.bytesPerMs)));
     if (ms === 0 || this.#lost === survivor || survivor.closed) return this.#finish(connectionLost());
     this.#lost = lost;
     lost.close();

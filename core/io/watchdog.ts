@@ -12,6 +12,7 @@ export class Watchdog {
   #onTimeout: (() => ProxyError) | undefined;
   #interrupt: ((error: unknown) => void) | undefined;
   #cancelled: { reason: unknown } | undefined;
+  #alarm: { due: number; ring(): void } | undefined;
 
   get isCancelled(): boolean {
     return this.#cancelled !== undefined;
@@ -59,6 +60,14 @@ export class Watchdog {
     if (this.#due < this.#timerDue) this.#arm(now);
   }
 
+  /** Calls `ring` in `ms`, whatever is being waited for by then. It takes the place of an earlier alarm. */
+  alarm(ms: number, ring: () => void): void {
+    if (this.#cancelled) return;
+    const now = performance.now();
+    this.#alarm = { due: now + ms, ring };
+    if (this.#alarm.due < this.#timerDue) this.#arm(now);
+  }
+
   /** Starts the current limit over, `delay` ms from now. */
   extend(delay = 0): void {
     this.#due = Math.max(this.#due, performance.now() + delay + this.#period);
@@ -79,14 +88,19 @@ export class Watchdog {
 
   #arm(now: number): void {
     clearTimeout(this.#timer);
-    this.#timerDue = this.#due;
-    this.#timer = setTimeout(() => this.#check(), Math.ceil(this.#due - now));
+    this.#timerDue = Math.min(this.#due, this.#alarm?.due ?? Infinity);
+    if (this.#timerDue !== Infinity) this.#timer = setTimeout(() => this.#check(), Math.ceil(this.#timerDue - now));
   }
 
   #check(): void {
     const now = performance.now();
     this.#timerDue = Infinity;
+    const alarm = this.#alarm;
+    if (alarm && now >= alarm.due) {
+      this.#alarm = undefined;
+      alarm.ring();
+    }
     if (now >= this.#due) this.#interrupt?.(this.#onTimeout!());
-    else if (this.#due !== Infinity) this.#arm(now);
+    else this.#arm(now);
   }
 }

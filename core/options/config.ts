@@ -12,6 +12,9 @@ import { SETTINGS, type Settings, type UserSettings } from "./settings.ts";
 import { parseOptions } from "./table.ts";
 import type { ProxyOptions } from "./types.ts";
 
+/** An upstream has a lookup and a dial of its own to make before it can answer. */
+const ANSWER_TIMEOUT_MS = 30_000;
+
 export interface Limits {
   readonly open?: number;
   readonly rate?: number;
@@ -36,6 +39,8 @@ export interface Config {
   readonly balancers?: RangeMap<true>;
   readonly direct: RuleSet;
   readonly resolver: Resolver;
+  /** For an upstream's answer. */
+  readonly answerTimeout: number;
   readonly tls?: { cert: string; key: string; clientCa?: string };
 }
 
@@ -57,6 +62,7 @@ export function compile(options: ProxyOptions, network: Network): Config {
     balancers: settings.proxyProtocol && rangeSet(settings.proxyProtocol),
     direct: new RuleSet(settings.direct ?? [], EVERY_PORT),
     resolver: new Resolver(network, { fixed, servers: settings.dns?.length ? settings.dns : undefined }),
+    answerTimeout: options.connectTimeout === undefined ? ANSWER_TIMEOUT_MS : settings.connectTimeout,
     tls: tlsCredentials(settings, network),
   };
 }

@@ -48,7 +48,7 @@ const CLIENTS = {
 };
 
 const ROUTING = {
-  upstream: { ...upstreams, help: "Go through this http, https or socks5 proxy; the next if it is dead" },
+  upstream: { ...upstreams, help: "Go through this http, https or socks proxy; the next if it is dead" },
   direct: { ...rules, help: "Bypass the upstream for these" },
   upstreamCa: { ...certificate, help: "Verify an https upstream with this CA" },
   localAddress: { value: "IP", parse: read.address, help: "Dial from this address" },

@@ -110,7 +110,7 @@ export interface ProxyOptions<File = TextFile> extends ClientLimits {
   /** After a 407, reads another request from the same connection. */
   authKeepAlive?: boolean;
 
-  /** `http://`, `https://` or `socks5://` proxies, tried in order. */
+  /** `http://`, `https://`, `socks5://`, `socks4://` or `socks4a://` proxies, tried in order. */
   upstream?: Many<string>;
   /** Rules for what bypasses the upstream. */
   direct?: Many<string>;

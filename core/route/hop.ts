@@ -5,9 +5,10 @@ import type { Address } from "../policy/address.ts";
 import type { Target } from "../policy/target.ts";
 import { connectHandshake, type HandshakeOptions } from "./http_connect.ts";
 import { race } from "./race.ts";
-import type { Resolver } from "./resolver.ts";
+import type { Answer, Resolver } from "./resolver.ts";
 import { socksHandshake } from "./socks.ts";
-import type { Upstream } from "./upstream.ts";
+import { socks4Handshake } from "./socks4.ts";
+import { speaksHttp, type Upstream } from "./upstream.ts";
 
 export interface HopOptions extends HandshakeOptions {
   network: Network;
@@ -27,9 +28,9 @@ export interface HopOptions extends HandshakeOptions {
  */
 export async function openHop(upstream: Upstream, options: HopOptions): Promise<Channel | ProxyError> {
   const { network, resolver, signal, target, localAddress, earlyData, login = upstream.login } = options;
-  const { host, address, port } = upstream.target;
-  const addresses = address ? [address] : resolver.known(host) ?? await resolver.lookUp(host, signal);
-  let { channel } = await race(addresses, { network, port, localAddress, signal });
+  const { host, port } = upstream.target;
+  const answer = await resolver.addressesOf(upstream.target, signal);
+  let { channel } = await race(answer, { network, port, localAddress, signal });
   const close = (): void => channel.close();
   signal.addEventListener("abort", close);
   try {
@@ -40,11 +41,11 @@ export async function openHop(upstream: Upstream, options: HopOptions): Promise<
     }
     if (!target) return channel;
     options.onReached?.();
-    const refusal = upstream.protocol === "socks5"
-      ? await socksHandshake(channel, target, login)
-      : await connectHandshake(channel, target, { login, earlyData, fields: options.fields });
+    const refusal = speaksHttp(upstream)
+      ? await connectHandshake(channel, target, { login, earlyData, fields: options.fields })
+      : await (upstream.protocol === "socks5" ? socksHandshake : socks4Handshake)(channel, target, login);
     if (refusal) close();
-    else if (earlyData && upstream.protocol === "socks5") channel.write(earlyData).catch(close);
+    else if (earlyData && !speaksHttp(upstream)) channel.write(earlyData).catch(close);
     return refusal ?? channel;
   } catch (error) {
     close();
@@ -52,6 +53,16 @@ export async function openHop(upstream: Upstream, options: HopOptions): Promise<
   } finally {
     signal.removeEventListener("abort", close);
   }
+}
+
+/** `target` as an IPv4 address, for a proxy that takes nothing else. */
+export async function asIpv4(target: Target, { addresses, late }: Answer): Promise<Target> {
+  const isIpv4 = ({ family }: Address): boolean => family === 4;
+  const address = addresses.find(isIpv4) ?? (await late)?.find(isIpv4);
+  if (address) return { host: address.text, address, port: target.port };
+  throw new ProxyError("destination_ip_unroutable", `${target.host} has no IPv4 address, which SOCKS4 needs`, {
+    detail: "use socks4a:// or socks5://",
+  });
 }
 
 export function closeHop(hop: Channel | ProxyError): void {

@@ -1,6 +1,7 @@
 import { ignore, isErrorCode, ProxyError } from "../errors.ts";
 import { basicToken, type Login } from "../http/basic.ts";
-import { type Field, fieldValue, formatHead, type ResponseHead } from "../http/head.ts";
+import type { Field } from "../http/field_line.ts";
+import { fieldValue, formatHead, type ResponseHead } from "../http/head.ts";
 import { readResponse } from "../http/response.ts";
 import type { Channel } from "../io/channel.ts";
 import { authority, type Target } from "../policy/target.ts";
@@ -52,4 +53,13 @@ export function refusalIn(response: ResponseHead, { login, body }: { login?: Log
     status,
     receivedStatus: status,
   });
+}
+
+/** What the upstream said is for the operator: it may name things behind the upstream. */
+export function upstreamRefused(refusal: ProxyError): ProxyError {
+  const { code, receivedStatus } = refusal;
+  const message = code === "proxy_loop_detected"
+    ? "the request went round in a loop of proxies"
+    : `the upstream proxy refused${receivedStatus ? ` with ${receivedStatus}` : ""}`;
+  return new ProxyError(code, message, { status: 502, receivedStatus, cause: refusal, detail: refusal.message });
 }

@@ -2,6 +2,7 @@ import { messageOf, ProxyError } from "../errors.ts";
 import { Channel } from "../io/channel.ts";
 import type { Network } from "../network.ts";
 import type { Address } from "../policy/address.ts";
+import type { Answer } from "./resolver.ts";
 
 const ATTEMPT_DELAY_MS = 250;
 
@@ -17,19 +18,18 @@ interface RaceOptions {
   signal: AbortSignal;
 }
 
-/** Connects to the first of `addresses` that answers, as RFC 8305 lays out. */
-export function race(addresses: readonly Address[], options: RaceOptions): Promise<Dialled> {
+/** Connects to the first address that answers, as RFC 8305 lays out. Late addresses join when they come. */
+export function race({ addresses, late }: Answer, options: RaceOptions): Promise<Dialled> {
   const { localAddress, signal } = options;
-  const usable = localAddress ? addresses.filter(({ family }) => family === localAddress.family) : addresses;
-  if (usable.length === 1) return attempt(usable[0], options);
+  const isUsable = ({ family }: Address): boolean => !localAddress || family === localAddress.family;
+  const usable = addresses.filter(isUsable);
+  if (usable.length === 1 && !late) return attempt(usable[0], options);
 
   return new Promise((resolve, reject) => {
-    if (usable.length === 0) {
-      throw new ProxyError("destination_ip_unroutable", "it has no address of the local address's family");
-    }
-    const waiting = interleave(usable);
+    let waiting = interleave(usable);
     const losers = new AbortController();
-    let running = 0;
+    /** The attempts under way, and the late answer. */
+    let pending = late ? 1 : 0;
     let timer: ReturnType<typeof setTimeout> | undefined;
     let telling: ProxyError | undefined;
 
@@ -40,19 +40,22 @@ export function race(addresses: readonly Address[], options: RaceOptions): Promi
 
     function startNext(): void {
       clearTimeout(timer);
-      running++;
-      attempt(waiting.shift()!, { ...options, signal: losers.signal }).then((dialled) => {
+      timer = undefined;
+      if (losers.signal.aborted) return;
+      const address = waiting.shift();
+      if (!address) return pending > 0 ? undefined : reject(telling ?? wrongFamily());
+      pending++;
+      attempt(address, { ...options, signal: losers.signal }).then((dialled) => {
         if (losers.signal.aborted) return dialled.channel.close();
         stop();
         resolve(dialled);
       }, (error: ProxyError) => {
-        running--;
+        pending--;
         // "No route" for a family that this machine lacks says less than any other failure.
         if (!telling || telling.code === "destination_ip_unroutable") telling = error;
-        if (waiting.length > 0 && !losers.signal.aborted) startNext();
-        else if (running === 0) reject(telling);
+        startNext();
       });
-      if (waiting.length > 0) timer = setTimeout(startNext, ATTEMPT_DELAY_MS);
+      timer = setTimeout(startNext, ATTEMPT_DELAY_MS);
     }
 
     signal.throwIfAborted();
@@ -60,8 +63,17 @@ export function race(addresses: readonly Address[], options: RaceOptions): Promi
       stop();
       reject(signal.reason);
     }, { once: true });
+    late?.then((more) => {
+      pending--;
+      waiting = interleave([...more.filter(isUsable), ...waiting]);
+      if (timer === undefined) startNext();
+    });
     startNext();
   });
+}
+
+function wrongFamily(): ProxyError {
+  return new ProxyError("destination_ip_unroutable", "it has no address of the local address's family");
 }
 
 async function attempt(address: Address, { network, port, localAddress, signal }: RaceOptions): Promise<Dialled> {

@@ -2,6 +2,7 @@ import { makeRoom } from "../bounded.ts";
 import { ignore, messageOf, ProxyError } from "../errors.ts";
 import type { Network } from "../network.ts";
 import { type Address, parseAddress } from "../policy/address.ts";
+import type { Host } from "../policy/target.ts";
 
 const CACHE_NAMES = 1024;
 const CACHE_MS = 10_000;
@@ -12,8 +13,14 @@ const MAX_ADDRESSES = 32;
 /** RFC 6761 §6.3: never a question for a DNS server. */
 const LOCALHOST: readonly Address[] = [parseAddress("127.0.0.1")!, parseAddress("::1")!];
 
+export interface Answer {
+  readonly addresses: readonly Address[];
+  /** Set if one family is still being asked for: its addresses, or none. It never rejects. */
+  readonly late?: Promise<readonly Address[]>;
+}
+
 interface Lookup {
-  readonly result: Promise<readonly Address[]>;
+  readonly result: Promise<Answer>;
   readonly controller: AbortController;
   readonly sharedUntil: number;
   waiters: number;
@@ -41,10 +48,15 @@ export class Resolver {
   known(name: string): readonly Address[] | undefined {
     const cached = this.#cache.get(name);
     if (cached && cached.expires > performance.now()) return cached.addresses;
-    return this.#options.fixed?.get(name) ?? (name === "localhost" ? LOCALHOST : undefined);
+    return this.#options.fixed?.get(name) ?? (/(?:^|\.)localhost$/.test(name) ? LOCALHOST : undefined);
   }
 
-  lookUp(name: string, signal: AbortSignal): Promise<readonly Address[]> {
+  addressesOf({ host, address }: Host, signal: AbortSignal): Answer | Promise<Answer> {
+    const addresses = address ? [address] : this.known(host);
+    return addresses ? { addresses } : this.lookUp(host, signal);
+  }
+
+  lookUp(name: string, signal: AbortSignal): Promise<Answer> {
     const pending = this.#pending.get(name);
     const lookup = pending && pending.sharedUntil > performance.now() ? pending : this.#start(name);
     lookup.waiters++;
@@ -58,30 +70,43 @@ export class Resolver {
 
   #start(name: string): Lookup {
     const controller = new AbortController();
-    const lookup = {
-      result: this.#ask(name, controller.signal),
-      controller,
-      sharedUntil: performance.now() + SHARE_MS,
-      waiters: 0,
-    };
+    let whole!: Promise<readonly Address[]>;
+    const result = new Promise<Answer>((resolve, reject) => {
+      whole = this.#ask(name, controller.signal, (answers) => {
+        const addresses = parseAll(answers);
+        const isNew = (address: Address): boolean => !addresses.some(({ text }) => text === address.text);
+        const late = Promise.resolve().then(() => whole).then((all) => all.filter(isNew), () => []);
+        if (addresses.length > 0) resolve({ addresses, late });
+      });
+      whole.then((addresses) => resolve({ addresses }), reject);
+    });
+    const lookup = { result, controller, sharedUntil: performance.now() + SHARE_MS, waiters: 0 };
     this.#pending.set(name, lookup);
-    lookup.result.finally(() => this.#pending.get(name) === lookup && this.#pending.delete(name)).catch(ignore);
+    whole.finally(() => this.#pending.get(name) === lookup && this.#pending.delete(name)).catch(ignore);
     return lookup;
   }
 
-  async #ask(name: string, signal: AbortSignal): Promise<readonly Address[]> {
+  /** Only a whole answer is remembered. */
+  async #ask(name: string, signal: AbortSignal, onPartial: (answers: string[]) => void): Promise<readonly Address[]> {
     let answers: string[];
     try {
-      answers = await this.#network.resolve(name, { servers: this.#options.servers, signal });
+      answers = await this.#network.resolve(name, { servers: this.#options.servers, signal, onPartial });
     } catch (cause) {
       const code = cause instanceof ProxyError ? cause.code : "dns_error";
       throw new ProxyError(code, `could not look up ${name}`, { cause, detail: messageOf(cause) });
     }
-    const addresses = [...new Set(answers)].flatMap((text) => parseAddress(text) ?? []).slice(0, MAX_ADDRESSES);
+    const addresses = parseAll(answers);
     if (addresses.length === 0) throw new ProxyError("dns_error", `${name} has no address`);
     this.#cache.delete(name);
     makeRoom(this.#cache, CACHE_NAMES);
     this.#cache.set(name, { addresses, expires: performance.now() + CACHE_MS });
     return addresses;
   }
+}
+
+/** Each family has its own bound, so that many addresses of one cannot crowd out the other. */
+function parseAll(answers: readonly string[]): Address[] {
+  const counts = { 4: 0, 6: 0 };
+  return [...new Set(answers)].flatMap((text) => parseAddress(text) ?? [])
+    .filter(({ family }) => ++counts[family] <= MAX_ADDRESSES);
 }

@@ -39,10 +39,10 @@ export async function socksHandshake(channel: Channel, target: Target, login?: L
   return code === 0 ? undefined : refused(...FAILURES[code] ?? ["destination_unavailable", `failure ${code}`]);
 }
 
-async function exchange(channel: Channel, message: number[], reply: Grammar<number>): Promise<number> {
+export async function exchange(channel: Channel, message: number[], reply: Grammar<number>): Promise<number> {
   await channel.write(Uint8Array.from(message));
   const answer = await channel.parse(parserFor(reply));
-  if (answer === undefined) throw new ProxyError("connection_terminated", "it closed during the SOCKS5 handshake");
+  if (answer === undefined) throw new ProxyError("connection_terminated", "it closed during the SOCKS handshake");
   return answer;
 }
 

@@ -5,14 +5,31 @@ import { fromBytes, utf8 } from "../text.ts";
 
 /** Another proxy. */
 export interface Upstream {
-  readonly protocol: "http" | "https" | "socks5";
+  readonly protocol: "http" | "https" | "socks5" | "socks4" | "socks4a";
   readonly target: Target;
   readonly login?: Login;
   /** Its URL without the login: the only form that is ever shown. */
   readonly label: string;
 }
 
-const DEFAULT_PORTS: Record<string, number | undefined> = { http: 80, https: 443, socks5: 1080, socks5h: 1080 };
+const SCHEMES: Record<string, [Upstream["protocol"], defaultPort: number]> = {
+  http: ["http", 80],
+  https: ["https", 443],
+  socks: ["socks5", 1080],
+  socks5: ["socks5", 1080],
+  socks5h: ["socks5", 1080],
+  socks4: ["socks4", 1080],
+  socks4a: ["socks4a", 1080],
+};
+
+export function speaksHttp({ protocol }: Upstream): boolean {
+  return protocol === "http" || protocol === "https";
+}
+
+/** SOCKS4 has no room for a name, so that is looked up here. Every other kind of proxy looks names up itself. */
+export function takesNames({ protocol }: Upstream): boolean {
+  return protocol !== "socks4";
+}
 
 /**
  * Reads `[scheme://][user[:password]@]host[:port]`. People paste passwords unescaped, so the login ends at the last
@@ -23,19 +40,22 @@ export function parseUpstream(text: string): Upstream {
     text.trim(),
   )!;
   const scheme = written.toLowerCase();
-  if (!Object.hasOwn(DEFAULT_PORTS, scheme)) {
-    throw usageError("a proxy's URL must begin with http://, https://, socks5:// or socks5h://");
+  if (!Object.hasOwn(SCHEMES, scheme)) {
+    throw usageError("a proxy's URL must begin with http://, https://, socks5://, socks4:// or socks4a://");
   }
+  const [protocol, defaultPort] = SCHEMES[scheme];
   let target: Target;
   try {
-    target = parseTarget(hostPort, DEFAULT_PORTS[scheme]);
+    target = parseTarget(hostPort, defaultPort);
   } catch {
     throw usageError("a proxy's URL must be like http://user:password@host:port, without a path");
   }
-  const protocol = scheme === "http" || scheme === "https" ? scheme : "socks5";
   const login = userinfo ? parseLogin(userinfo) : undefined;
   if (login && protocol === "socks5" && Math.max(login.name.length, login.secret.length) > 255) {
     throw usageError("a SOCKS5 name or password may have 255 bytes at most");
+  }
+  if (login && protocol.startsWith("socks4") && (login.secret || login.name.includes("\0"))) {
+    throw usageError("SOCKS4 takes a user's name without NUL, and no password; for a password, use socks5://");
   }
   return { protocol, target, login, label: `${scheme}://${authority(target)}` };
 }

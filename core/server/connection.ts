@@ -1,10 +1,12 @@
 import { connectionLost, type ProxyError } from "../errors.ts";
 import type { Version } from "../http/head.ts";
 import { Channel } from "../io/channel.ts";
-import type { Source } from "../io/pump.ts";
+import type { RelayOptions } from "../io/relay.ts";
 import { Watchdog } from "../io/watchdog.ts";
 import type { Socket } from "../network.ts";
 import type { Config } from "../options/config.ts";
+import { KeptOrigin } from "../route/origin.ts";
+import type { Http1Message } from "./http1_message.ts";
 import type { Engine } from "./engine.ts";
 import { Exchange } from "./exchange.ts";
 import { type Allowance, paced } from "./limits.ts";
@@ -13,6 +15,7 @@ import { type Allowance, paced } from "./limits.ts";
 export class Connection {
   readonly engine: Engine;
   readonly watchdog: Watchdog = new Watchdog();
+  readonly kept: KeptOrigin = new KeptOrigin();
   config: Config;
   client: Channel;
   /** The client's IP address; behind a listed balancer, the one that its PROXY header gave. */
@@ -32,6 +35,7 @@ export class Connection {
   mayRetryLogin = false;
   allowance?: Allowance;
   origin?: Channel;
+  message?: Http1Message;
 
   constructor(engine: Engine, socket: Socket, address: string) {
     this.engine = engine;
@@ -54,21 +58,31 @@ export class Connection {
     });
   }
 
-  /** `channel` as a source, held to the client's bandwidth. */
-  pace(channel: Channel, source: Source = channel): Source {
-    const { allowance, watchdog } = this;
-    if (!allowance?.limits.bandwidth) return source;
-    return paced(source, allowance, (ms) => {
-      watchdog.extend(ms);
-      return channel.sleep(ms);
-    });
+  relayOptions(): RelayOptions {
+    const { allowance, watchdog, config: { settings: { idleTimeout, halfCloseTimeout } } } = this;
+    const pace: RelayOptions["pace"] = (channel, source) =>
+      paced(source, allowance!, (ms) => {
+        watchdog.extend(ms);
+        return channel.sleep(ms);
+      });
+    return {
+      watchdog,
+      traffic: this.begin(),
+      idleTimeout,
+      halfCloseTimeout,
+      pace: allowance?.limits.bandwidth ? pace : undefined,
+    };
   }
 
   finishRequest(error?: ProxyError): void {
     const { exchange } = this;
     this.origin?.close(error !== undefined);
     this.allowance?.release();
-    this.exchange = this.origin = this.allowance = undefined;
+    this.exchange =
+      this.origin =
+      this.allowance =
+      this.message =
+        undefined;
     this.mayRetryLogin = false;
     this.requestsServed++;
     if (exchange) this.engine.record(exchange, this.address, error);

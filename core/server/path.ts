@@ -16,10 +16,10 @@ async function serveRequest(connection: Connection): Promise<boolean | void> {
   if (!request) return;
   const profile = await identify(connection, request);
   const route = await decide(connection, request, profile);
+  if (request.path !== undefined) return forward(connection, request, route);
+  connection.kept.close();
   const origin = await dial(connection, request, route); // resolves and vets first
-  return request.path === undefined
-    ? tunnel(connection, origin, { target: request.target, policy: profile.policy }) // replies and pumps
-    : forward(connection, origin, request);
+  return tunnel(connection, origin, { target: request.target, policy: profile.policy }); // replies and pumps
 }
 
 /** A connection from accept to close. Each request ends in one record, however it ends. */
@@ -34,6 +34,7 @@ export async function serveConnection(connection: Connection): Promise<void> {
     }
     connection.finishRequest(failure);
   }
+  connection.kept.close();
   if (!connection.client.closed) {
     await connection.watchdog.wait(linger(connection.client), LINGER_MS, idleTooLong).catch(ignore);
   }

@@ -1,5 +1,5 @@
 import { badRequest, type ProxyError } from "../errors.ts";
-import { type Grammar, strictLine, uint } from "../io/parser.ts";
+import { type Grammar, line, uint } from "../io/parser.ts";
 import { type Address, addressFromBytes, parseAddress } from "../policy/address.ts";
 import { parsePort } from "../policy/target.ts";
 
@@ -24,7 +24,7 @@ export function* proxyHeader(): Grammar<{ source?: Address }> {
 }
 
 function* version1(): Grammar<Address | undefined> {
-  const [protocol, ...fields] = (yield* strictLine(V1_MAX_BYTES - V1_START.length - 2))?.split(" ") ?? [];
+  const [protocol, ...fields] = (yield* line(V1_MAX_BYTES - V1_START.length - 2))?.split(" ") ?? [];
   if (protocol === "UNKNOWN") return undefined;
   const addresses = fields.slice(0, 2).map((text) =>
     protocol === (text.includes(":") ? "TCP6" : "TCP4") ? parseAddress(text) : undefined

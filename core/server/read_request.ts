@@ -2,7 +2,7 @@ import { badRequest, ProxyError } from "../errors.ts";
 import { fieldValue, type RequestHead, requestParser } from "../http/head.ts";
 import { interpret, type ProxyRequest } from "../http/request.ts";
 import { Channel } from "../io/channel.ts";
-import { type Parser, parserFor } from "../io/parser.ts";
+import { type Parser, parserFor, peek } from "../io/parser.ts";
 import { parseAddress } from "../policy/address.ts";
 import type { Connection } from "./connection.ts";
 import { proxyHeader } from "./proxy_header.ts";
@@ -78,10 +78,7 @@ async function readHeadAfterPreamble(connection: Connection): Promise<RequestHea
     connection.exchange = undefined;
   }
   if (tls) {
-    const firstByte = await parsePreamble(
-      connection,
-      (chunk) => chunk.length ? { value: chunk[0], rest: chunk } : undefined,
-    );
+    const firstByte = await parsePreamble(connection, peek);
     if (firstByte === undefined) return undefined;
     if (firstByte !== 0x16) throw badRequest("this proxy speaks TLS; use https:// in its URL");
     await acceptTls(connection);

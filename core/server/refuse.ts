@@ -7,8 +7,10 @@ import type { Connection } from "./connection.ts";
 export async function refuse(connection: Connection, error: ProxyError): Promise<boolean> {
   const { client, exchange, version, watchdog } = connection;
   connection.origin?.close(true);
-  const isIdleBetweenRequests = !exchange && connection.requestsServed > 0;
-  if (exchange?.status !== undefined || connection.inTlsHandshake || isIdleBetweenRequests) {
+  if (connection.message?.isAnswered) return false;
+  // A browser would take an unasked 408 for the answer to its next request.
+  const isUnasked = !exchange && !connection.turnedAway;
+  if (exchange?.status !== undefined || connection.inTlsHandshake || isUnasked) {
     // A reply has begun, and only a reset says that it is not whole.
     client.close(exchange?.status !== undefined);
   }

@@ -1,4 +1,4 @@
-import { connectionLost, type ProxyError } from "../errors.ts";
+import { type ProxyError, throwLost } from "../errors.ts";
 import { established } from "../http/reply.ts";
 import type { Channel } from "../io/channel.ts";
 import { parserFor } from "../io/parser.ts";
@@ -6,10 +6,10 @@ import { idleTooLong, relay } from "../io/relay.ts";
 import { clientHello, notTls } from "../policy/client_hello.ts";
 import { judgeByRules, type Policy } from "../policy/policy.ts";
 import { parseHost, type Target } from "../policy/target.ts";
+import type { Origin } from "../route/origin.ts";
 import { quote } from "../text.ts";
 import type { Connection } from "./connection.ts";
 import { requiresTls } from "./decide.ts";
-import type { Origin } from "./dial.ts";
 
 interface Permit {
   target: Target;
@@ -28,14 +28,7 @@ export async function tunnel(connection: Connection, origin: Origin, permit: Per
 
 /** From here on, the connection is nothing but bytes in both directions. */
 export function splice(connection: Connection, origin: Channel): Promise<void> {
-  const { idleTimeout, halfCloseTimeout } = connection.config.settings;
-  return relay(connection.client, origin, {
-    watchdog: connection.watchdog,
-    traffic: connection.begin(),
-    idleTimeout,
-    halfCloseTimeout,
-    pace: connection.allowance && ((side) => connection.pace(side)),
-  });
+  return relay(connection.client, origin, connection.relayOptions());
 }
 
 /** Nothing passes in either direction until the client has shown a hello for the target (draft §6). */
@@ -62,8 +55,4 @@ function checkServerName(serverName: string | undefined, { target, policy }: Per
   if (named?.host === target.host) return undefined;
   if (named && target.address && !judgeByRules(policy, { ...named, port: target.port }).refusal) return undefined;
   return notTls(`the hello names ${quote(serverName)}`);
-}
-
-function throwLost(cause: unknown): never {
-  throw connectionLost(cause);
 }

@@ -51,7 +51,7 @@ export function chaining(test) {
   });
 
   test("answers 502 when the upstream's reply is cut off, endless or not HTTP", async (world) => {
-    for (const reply of ["", "HTTP/1.1 200 OK\r\nA:", `HTTP/1.1 200 OK\r\nA: ${"b".repeat(40_000)}`, "SSH-2.0"]) {
+    for (const reply of ["", "HTTP/1.1 200 OK\r\nA:", `HTTP/1.1 200 OK\r\nA: ${"b".repeat(70_000)}`, "SSH-2.0"]) {
       const { client, upstream } = await throughUpstream(world);
       await upstream.head();
       await upstream.send(reply);
@@ -116,6 +116,24 @@ export function chaining(test) {
     await upstream.expect(`\x05\x01\x00\x04${"\0".repeat(15)}\x01\x01\xbb`);
     upstream.send("\x05\x05");
     assertMatch(await client.head(), / 502 .*error=connection_refused/s);
+  });
+
+  test("speaks SOCKS5 for socks://, SOCKS4a with a name, and SOCKS4 with a vetted address", async (world) => {
+    await (await throughUpstream(world, { scheme: "socks://" })).upstream.expect("\x05\x01\x00");
+    const options = { resolve: "far.test=::1,127.0.0.7" };
+    for (const [scheme, rest] of [["socks4a://u@", "\0\0\0\x01u\0far.test\0"], ["socks4://", "\x7f\0\0\x07\0"]]) {
+      for (const [reply, status] of [["\0\x5a\0\0\0\0\0\0banner", 200], ["\0\x5b", 502], ["HTTP", 502]]) {
+        const { client, upstream } = await throughUpstream(world, { scheme, options });
+        await upstream.expect(`\x04\x01\x01\xbb${rest}`);
+        upstream.send(reply);
+        assertEquals(await client.status(), status);
+        if (status === 200) await client.expect("banner");
+      }
+    }
+    const upstream = await world.origin();
+    const guarded = await world.proxy({ ...options, upstream: `socks4://${upstream.target}` }, {});
+    assertEquals([await guarded.status(connectHead("far.test:443")), upstream.peers.all], [403, []]);
+    await assertRejects(async () => await world.proxy({ upstream: "socks4://u:p@a.test" }), /no password/);
   });
 
   test("detects two proxies that name each other", async (world) => {

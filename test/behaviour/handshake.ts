@@ -62,9 +62,9 @@ export function handshake(test) {
 
   test("answers 431 to a head that never ends, or has too many fields", async (world) => {
     const proxy = await world.proxy({ allow: [] });
-    assertEquals(await proxy.status(`CONNECT a.test:443 HTTP/1.1\r\nA: ${"b".repeat(32 * 1024)}`), 431);
-    assertEquals(await proxy.status(connectHead("a.test:443", ...Array(101).fill("A: b"))), 431);
-    assertEquals(await proxy.status(connectHead("a.test:443", ...Array(100).fill("A: b"))), 403);
+    assertEquals(await proxy.status(`CONNECT a.test:443 HTTP/1.1\r\nA: ${"b".repeat(64 * 1024)}`), 431);
+    assertEquals(await proxy.status(connectHead("a.test:443", ...Array(1001).fill("A: b"))), 431);
+    assertEquals(await proxy.status(connectHead("a.test:443", ...Array(1000).fill("A: b"))), 403);
   });
 
   test("answers 408 to a head that stops", async (world) => {

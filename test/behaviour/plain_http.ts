@@ -1,29 +1,11 @@
-import { Buffer } from "node:buffer";
 import { assertEquals, assertMatch, assertNotMatch } from "../support/assert.ts";
 import { basic, digest, noise } from "../support/peer.ts";
+import { answering, dechunk, message, request } from "../support/plain.ts";
 import { pick } from "../support/test.ts";
 
-const message = (...lines) => [...lines, "", ""].join("\r\n");
 const withoutVia = (head) => head.replace(/Via: 1\.\d underpass-\w+\r\n/, "Via\r\n");
 
-async function dechunk(peer) {
-  const parts = [];
-  for (let size; (size = parseInt(await peer.through("\r\n"), 16)); await peer.expect("\r\n")) {
-    parts.push(await peer.bytes(size));
-  }
-  return Buffer.concat(parts);
-}
-
 export function plainHttp(test) {
-  /** A request that has reached a hand-driven origin. */
-  async function request(world, { method = "GET", fields = [], body = "", version = "1.1", options = {} } = {}) {
-    const origin = await world.origin();
-    const proxy = await world.proxy(options);
-    const client = await proxy.send(message(`${method} ${origin.url}/path?q=1 HTTP/${version}`, ...fields) + body);
-    const server = await origin.next();
-    return { origin, proxy, client, server, head: await server.head() };
-  }
-
   test("removes hop-by-hop fields both ways, rewrites Host and adds Via", async (world) => {
     const { origin, proxy, client, server, head } = await request(world, {
       options: { user: "a:b" },
@@ -31,13 +13,13 @@ export function plainHttp(test) {
     });
     assertEquals(
       withoutVia(head),
-      message("GET /path?q=1 HTTP/1.1", `Host: ${origin.target}`, "X-Kept: \xe9", "Via", "Connection: close"),
+      message("GET /path?q=1 HTTP/1.1", `Host: ${origin.target}`, "X-Kept: \xe9", "Via", "Connection: keep-alive"),
     );
-    const cookies = ["Set-Cookie: a=1", "Set-Cookie: b=2"];
+    const cookies = ["Set-Cookie: a=1", "Set-Cookie: b=2", "Date: then"];
     server.send(`${message("HTTP/1.1 200 OK", ...cookies, "Connection: close, y", "Y: 1", "Content-Length: 2")}hi`);
     assertEquals(
       withoutVia(await client.head()),
-      message("HTTP/1.1 200 OK", ...cookies, "Content-Length: 2", "Via", "Connection: keep-alive"),
+      message("HTTP/1.1 200 OK", ...cookies, "Via", "Content-Length: 2", "Connection: keep-alive"),
     );
     await client.expect("hi");
     const record = await proxy.records.next();
@@ -46,11 +28,8 @@ export function plainHttp(test) {
   });
 
   test("authorises and routes each request on a connection on its own", async (world) => {
-    const answering = (text) =>
-      world.origin({
-        serve: async (peer) => peer.send(await peer.head() && message("HTTP/1.1 200 OK", "Content-Length: 1") + text),
-      });
-    const [a, b, c] = [await answering("a"), await answering("b"), await answering("c")];
+    const saying = (text) => answering(world, message("HTTP/1.1 200 OK", "Content-Length: 1") + text);
+    const [a, b, c] = [await saying("a"), await saying("b"), await saying("c")];
     const proxy = await world.proxy({ deny: c.target });
     const client = await proxy.send([a, b, c, a].map(({ url }) => message(`GET ${url} HTTP/1.1`)).join(""));
     assertEquals([await client.status(), await client.text(1), await client.status(), await client.text(1)], [
@@ -192,7 +171,7 @@ export function plainHttp(test) {
     await proxy.send(message("GET http://FAR.test?x HTTP/1.1", basic("a:b")));
     assertEquals(
       await (await upstream.next()).head(),
-      message("GET http://far.test/?x HTTP/1.1", "Host: far.test", basic("u:p"), "Connection: close"),
+      message("GET http://far.test/?x HTTP/1.1", "Host: far.test", basic("u:p"), "Connection: keep-alive"),
     );
   });
 
@@ -205,6 +184,23 @@ export function plainHttp(test) {
     const get = () => proxy.status(message("GET http://far.test/ HTTP/1.1"));
     await get();
     assertEquals([await get(), await get(), broken.peers.all.length], [204, 204, 1]);
+  });
+
+  test("keeps an upstream first though one site's replies through it are malformed or missing", async (world) => {
+    const first = await world.origin({
+      async serve(peer) {
+        const [, site] = /\/\/(\w+)/.exec(await peer.head());
+        await peer.send({ odd: "nonsense\r\n", mute: "", fine: message("HTTP/1.0 204 OK") }[site]);
+        peer.end();
+      },
+    });
+    const second = await answering(world);
+    const proxy = await world.proxy({ upstream: [first.url, second.url] });
+    const statuses = [];
+    for (const site of ["odd", "odd", "fine", "mute", "fine"]) {
+      statuses.push(await proxy.status(message(`GET http://${site}.test/ HTTP/1.1`)));
+    }
+    assertEquals([statuses, second.peers.all.length], [[502, 502, 204, 502, 204], 0]);
   });
 
   test("finishes an early answer though the client gives up its upload", async (world) => {

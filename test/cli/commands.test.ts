@@ -66,6 +66,34 @@ describe("underpass run", () => {
     assertMatch(stderr, /"host":"a.near.test","port":\d+,"address"/);
   });
 
+  test("inherits the route that curl would take, for each scheme", async (t) => {
+    const reply = (status) => ({
+      serve: (peer) => peer.head().then(() => peer.send(`HTTP/1.1 ${status} X\r\n\r\n`)).then(() => peer.end()),
+    });
+    const [a, b, site] = [await origin(t, reply(201)), await origin(t, reply(202)), await origin(t, reply(203))];
+    const script = `for (const start of ["GET http://", "CONNECT "]) {
+      const socket = require("net").connect(new URL(process.env.http_proxy).port, "127.0.0.1");
+      socket.end(start + process.argv[1] + " HTTP/1.1\\r\\n\\r\\n").resume();
+    }`;
+    const cases = [
+      [{ ALL_PROXY: a.url }, [a.url, a.url]],
+      [{ http_proxy: a.url }, [a.url, undefined]],
+      [{ HTTPS_PROXY: a.url }, [undefined, a.url]],
+      [{ HTTP_PROXY: a.url, HTTPS_PROXY: b.url }, [a.url, b.url]],
+      [{ all_proxy: a.url, https_proxy: b.url, NO_PROXY: "127.*,*corp" }, [a.url, b.url]],
+      [{ ALL_PROXY: a.url, NO_PROXY: "a.test;mycorp.test" }, [undefined, undefined]],
+      [{ ALL_PROXY: a.url, NO_PROXY: "a.test|*corp.test" }, [undefined, undefined]],
+      [{ ALL_PROXY: a.url, no_proxy: "127.*" }, [undefined, undefined], site.target],
+    ];
+    await Promise.all(cases.map(async ([env, expected, target = `127.mycorp.test:${site.port}`]) => {
+      const flags = [...LOOPBACK_FLAGS, "--resolve", "127.mycorp.test=127.0.0.1"];
+      const { stderr } = await execute(t, cli(["run", ...flags, "--", ...node(script, target)]), { env });
+      const records = stderr.match(/^\{.*/gm).map((line) => JSON.parse(line));
+      const routes = ["GET", "CONNECT"].map((method) => records.find((record) => record.method === method).upstream);
+      assertEquals([env, routes, stderr.includes("left out")], [env, expected, false]);
+    }));
+  });
+
   test("watches a workload, learns an allow list from it, and enforces that", async (t) => {
     const { port } = await echoOrigin(t);
     const dns = await dnsServer(t, Object.fromEntries(["a", "b", "c"].map((name) => [`${name}.test`, ["127.0.0.1"]])));
@@ -181,6 +209,13 @@ describe("underpass connect", () => {
     await once(child.stdout.destroy(), "close");
     (await far.next()).send("unwanted");
     assertEquals(await exited, 0);
+  });
+
+  test("names the variable that holds a bad URL", async (t) => {
+    const { status, stderr } = await execute(t, cli(["connect", "a.test:22"]), {
+      env: { HTTPS_PROXY: "ftp://a.test" },
+    });
+    assert(status === 2 && stderr.startsWith("underpass: HTTPS_PROXY: a proxy's URL"), stderr);
   });
 
   test("exits 1 with the proxy's reason", async (t) => {

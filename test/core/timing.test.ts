@@ -8,6 +8,7 @@ import { assert, assertEquals, assertMatch, assertNotMatch } from "../support/as
 import { fakeClock } from "../support/clock.ts";
 import { never } from "../support/memory.ts";
 import { basic, connectHead, noise } from "../support/peer.ts";
+import { message } from "../support/plain.ts";
 import { pick, test } from "../support/test.ts";
 import { memoryWorld } from "../support/world.ts";
 
@@ -206,7 +207,7 @@ describe("dialling", () => {
     {},
     async ({ clock, world, proxy, origin }) => {
       const [silent, working] = [world.origin(), world.proxy()];
-      proxy.update({ upstream: [silent.url, working.url] });
+      proxy.update({ upstream: [silent.url, working.url], connectTimeout: "10s" });
       for (const [pause, tried] of [[0, 1], [0, 2], [0, 2], [30_000, 3]]) {
         await clock.advance(pause);
         const client = await proxy.send(connectHead(origin.target));
@@ -215,6 +216,95 @@ describe("dialling", () => {
       }
     },
   );
+});
+
+describe("upstreams", () => {
+  timed("waits 30 s for an upstream's answer, unless told otherwise", {}, async ({ clock, proxy, origin }) => {
+    for (
+      const [connectTimeout, ms, status] of [[undefined, 29_999, 200], [undefined, 30_000, 504], ["10s", 10_000, 504]]
+    ) {
+      proxy.update({ upstream: origin.url, connectTimeout });
+      const client = await proxy.send(connectHead("a.test:443"));
+      await clock.advance(ms);
+      (await origin.next()).send(message("HTTP/1.1 200 OK"));
+      assertEquals(await client.status(), status);
+    }
+  });
+
+  timed("moves other traffic only when an upstream fails two hosts in a row", {}, async ({ clock, world, proxy }) => {
+    const OK = message("HTTP/1.1 200 OK");
+    const first = world.origin({ serve: async (peer) => (await peer.head()).includes("fine") && peer.send(OK) });
+    const second = world.origin({ serve: (peer) => peer.send(OK) });
+    proxy.update({ upstream: [first.url, second.url], connectTimeout: "1s" });
+    const routes = [];
+    for (const site of ["slow", "slow", "slow", "fine", "dead", "gone", "fine"]) {
+      const client = await proxy.send(connectHead(`${site}.test:443`));
+      await clock.advance(1000);
+      assertEquals(await client.status(), 200);
+      routes.push(proxy.tunnels().at(-1).upstream === first.url ? 1 : 2);
+    }
+    assertEquals(routes, [2, 2, 2, 1, 2, 2, 2]);
+  });
+
+  timed(
+    "switches keep-alive on for both sockets at 30 s, with no timer of its own",
+    {},
+    async ({ clock, proxy, origin, network }) => {
+      await proxy.tunnel(origin);
+      await clock.advance(29_999);
+      const states = () => [network.sockets.map(({ state }) => state.keptAlive), clock.timers.size];
+      assertEquals(states(), [[undefined, undefined], 1]);
+      await clock.advance(1);
+      assertEquals(states(), [[true, true], 1]);
+    },
+  );
+});
+
+describe("plain requests", () => {
+  const STREAM = message("HTTP/1.1 200 OK", "Content-Length: 5");
+
+  timed("tells a quiet origin within 2 s that its client has closed", {}, async ({ clock, proxy, origin }) => {
+    for (const begun of ["", STREAM]) {
+      const client = await proxy.send(message(`GET ${origin.url} HTTP/1.1`));
+      const server = await origin.next();
+      await server.head();
+      if (begun) await server.send(begun).then(() => client.head());
+      client.close();
+      await clock.advance(2000);
+      assertEquals([await server.text(), server.ending], ["", "fin"]);
+      server.close();
+      await proxy.records.next();
+    }
+  });
+
+  timed("gives a half-closed client an answer that comes, however late", {}, async ({ clock, proxy, origin }) => {
+    for (const [pause, isTold] of [[1000, false], [10_000, true]]) {
+      const client = await proxy.send(message(`GET ${origin.url} HTTP/1.1`));
+      client.end();
+      const server = await origin.next();
+      server.text();
+      for (const part of [STREAM, ..."hello"]) {
+        await clock.advance(pause);
+        assertEquals(server.ending === "fin", isTold);
+        server.send(part);
+      }
+      assertEquals([await client.status(), await client.text()], [200, "hello"]);
+    }
+  });
+
+  timed("keeps a refusal for a client that writes long before it reads", {}, async ({ clock, proxy, origin }) => {
+    for (const seconds of [4, 100]) {
+      const client = await proxy.send(message(`PUT ${origin.url} HTTP/1.1`, `Content-Length: ${seconds}00000`));
+      const server = await origin.next();
+      await server.head();
+      await server.send(message("HTTP/1.1 401 No", "Content-Length: 0"));
+      server.close();
+      let sent = 0;
+      for (; sent < seconds && await client.send(noise(100_000)); sent++) await clock.advance(1000);
+      // What is only thrown away is taken for a minute, and for the usual linger.
+      assertEquals([sent, await client.status()], [Math.min(seconds, 62), 401]);
+    }
+  });
 });
 
 describe("limits", () => {
@@ -329,7 +419,7 @@ describe("limits", () => {
     late.send(connectHead(origin.target));
     assertEquals([await late.status(), await proxy.status(connectHead(origin.target))], [200, 503]);
     await clock.advance(1000);
-    assertEquals(await silent.status(), 408);
+    assertEquals([await silent.text(), silent.ending], ["", "fin"]);
     await clock.advance(29_000);
     await closed;
     assertEquals(clock.timers.size, 0);

@@ -95,7 +95,7 @@ describe("packages", () => {
     for (const [runtime, on] of Object.entries(RUNTIMES)) {
       await commandCarries(t, commandFor(runtime, "underpass.js"), { cwd, on });
     }
-    for (const name of ["underpass", "ipaddr.js", "smol-toml", "bcryptjs"]) {
+    for (const name of ["underpass", "ipaddr.js", "smol-toml", "bcryptjs", "dns-packet"]) {
       assertMatch(text.slice(0, text.indexOf("*/")), new RegExp(`^${name} [\\d.]+\n[^]{0,200}Copyright`, "m"));
     }
   }, SLOW);

@@ -2,7 +2,8 @@ import { Buffer } from "node:buffer";
 import { describe } from "node:test";
 import fc from "fast-check";
 import { Body } from "../../core/http/body.ts";
-import { malformedRequest, requestParser, responseParser } from "../../core/http/head.ts";
+import { STRICT, TOLERANT } from "../../core/http/field_line.ts";
+import { requestParser, responseParser } from "../../core/http/head.ts";
 import { interpret } from "../../core/http/request.ts";
 import { Channel } from "../../core/io/channel.ts";
 import { parserFor } from "../../core/io/parser.ts";
@@ -12,6 +13,7 @@ import { parseRuleFile } from "../../core/policy/rule.ts";
 import { authority, parseTarget } from "../../core/policy/target.ts";
 import { refusalIn } from "../../core/route/http_connect.ts";
 import { socksReply } from "../../core/route/socks.ts";
+import { socks4Reply } from "../../core/route/socks4.ts";
 import { parseUpstream } from "../../core/route/upstream.ts";
 import { proxyHeader } from "../../core/server/proxy_header.ts";
 import { assert, assertEquals } from "../support/assert.ts";
@@ -45,15 +47,27 @@ const STREAMED = {
   ],
   "response head": [
     (channel) => channel.parse(responseParser()).then((head) => head && [head, refusalIn(head, {}).message]),
-    ["HTTP/1.1 200 OK\r\nA: b\r\n\r\n", 'HTTP/1.0 403\nProxy-Status: p; error=dns_error; details="a\\"b"\n\n'],
+    [
+      "HTTP/1.1 200 OK\r\nA: b\r\n\r\n",
+      "HTTP/1.1 999\r\nA : b\0\r\n c\r\nD E: f\r\n\r\n",
+      'HTTP/1.0 403\nProxy-Status: p; error=dns_error; details="a\\"b"\n\n',
+    ],
   ],
   "chunked body": [
     async (channel) => {
-      const body = new Body(channel, "chunked", malformedRequest);
-      return [await drain(body), body.trailers];
+      const body = new Body(channel, "chunked", STRICT);
+      return [await drain(body), body.trailer];
     },
     ["3\r\nabc\r\n0A;x=y\r\n0123456789\r\n0\r\nT: v\r\n\r\n", "0\r\n\r\n"],
   ],
+  "reply's chunked body": [
+    async (channel) => {
+      const body = new Body(channel, "chunked", TOLERANT);
+      return [await drain(body), body.trailer];
+    },
+    ["3  \r\nabc\n0\nT : v\r\n w\r\n\r\n"],
+  ],
+  "SOCKS4 reply": [(channel) => channel.parse(parserFor(socks4Reply())), ["\0\x5a\0\0abcd"]],
   "ClientHello": [
     (channel) => channel.parse(parserFor(clientHello())),
     [hello(["a.test"]), hello([], { padding: 9, recordSize: 3 })],

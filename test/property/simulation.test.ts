@@ -56,13 +56,12 @@ const scenario = fc.record({
 
 /** Plays one end. Gives what it has sent and received so far, as it goes. */
 function play(peer, script, { clock, prefix, payload }) {
-  const seen = { peer, sent: 0, received: Buffer.alloc(0) };
+  const seen = { peer, prefix, sent: 0, received: Buffer.alloc(0) };
   const wait = (ms) => ms > 0 && clock.sleep(ms);
   if (script.cut) clock.sleep(script.cut.at).then(() => peer[script.cut.how]());
   const reading = (async () => {
     for (let index = 0, part; (await wait(script.readPauses[index++]), part = await peer.chunk());) {
       seen.received = Buffer.concat([seen.received, part]);
-      seen.lastChunk = part.length;
     }
   })();
   (async () => {
@@ -158,20 +157,23 @@ function afterHead(bytes) {
   return bytes.subarray(end < 0 ? bytes.length : end + 4);
 }
 
-function isUndisturbed({ route, hook, lookup, dial, client, origin }, { limits, shutdown }) {
+/** Whether nothing but a cut can keep the request from its end. */
+function isUnhindered({ route, hook, lookup, dial, client, origin }, { limits, shutdown }) {
   const isQuick = (step) => step === undefined || step < LONG_STALL;
-  const isSteady = ({ writes, readPauses, cut, ending }) =>
-    !cut && ending !== "never" && [...writes.map(([ms]) => ms), ...readPauses].every(isQuick);
-  return ["direct", "upstream"].includes(route) && [hook, lookup, dial].every(isQuick) &&
-    [client, origin].every(isSteady) &&
-    [client, origin].some(({ ending }) => ending === "fin") && !shutdown && !limits.maxConnections &&
-    limits.maxPerClient !== 2;
+  const isSteady = ({ writes, readPauses }) => [...writes.map(([ms]) => ms), ...readPauses].every(isQuick);
+  return ["direct", "upstream", "plain"].includes(route) && [hook, lookup, dial].every(isQuick) &&
+    [client, origin].every(isSteady) && !shutdown && !limits.maxConnections && limits.maxPerClient !== 2;
+}
+
+function endsCleanly({ route, client, origin }) {
+  const endings = [client.ending, origin.ending];
+  return !client.cut && !origin.cut && (route === "plain" || endings.includes("fin") && !endings.includes("never"));
 }
 
 function checkConversation(
   plan,
   { address, up, down, client, origin, handled },
-  { records, dials, undisturbed, shutdown },
+  { records, dials, unhindered, shutdown },
 ) {
   assert(handled, "the connection was never finished");
   const [record] = records;
@@ -188,22 +190,29 @@ function checkConversation(
     ? origin?.received ?? Buffer.alloc(0)
     : afterHead(origin?.received ?? Buffer.alloc(0));
   assertEquals([gotUp, gotDown], [up.subarray(0, gotUp.length), down.subarray(0, gotDown.length)]);
-  if (undisturbed) assertEquals([record.status, record.error], [200, undefined]);
+  if (unhindered && endsCleanly(plan)) {
+    assertEquals([record.status, record.error, gotUp, gotDown], [200, undefined, up, down]);
+  }
+  // What a peer had sent before it disconnected is delivered, whatever was being written to it (draft §3.2).
+  if (unhindered && origin && plan.origin.cut && !plan.client.cut && origin.sent >= origin.prefix.length) {
+    assertEquals(gotDown.length, origin.sent - origin.prefix.length, "the origin's last bytes were lost");
+  }
+  if (unhindered && isOpen && plan.route !== "plain" && plan.client.cut && !plan.origin.cut) {
+    assertEquals(gotUp.length, client.sent - client.prefix.length, "the client's last bytes were lost");
+  }
   if (!record) return;
 
   // An end that cut its own connection has not read all that it was sent.
   for (
     const [counted, got, { cut }] of [[record.bytesUp, gotUp, plan.origin], [record.bytesDown, gotDown, plan.client]]
   ) {
-    // A plain request ends with its response, even with a write of its body under way. That write is not counted.
-    if (plan.route === "plain" && got === gotUp && counted < got.length && got.length - counted <= origin.lastChunk) {
-      continue;
-    }
     assert(cut ? counted >= got.length : counted === got.length, `counted ${counted} bytes of ${got.length}`);
   }
-  if (plan.route === "plain" || !isOpen) return;
+  if (!isOpen) return;
   if (!record.error && !plan.client.cut && !plan.origin.cut) assertEquals([gotUp, gotDown], [up, down]);
-  if (client.peer.ending === "fin" && !plan.origin.cut) assertEquals(gotDown, down, "a cut-off stream ended cleanly");
+  if (plan.route !== "plain" && client.peer.ending === "fin" && !plan.origin.cut) {
+    assertEquals(gotDown, down, "a cut-off stream ended cleanly");
+  }
 }
 
 /** Once the last connection has ended, the proxy may hold no timer. The scripts' own sleeps are not counted. */
@@ -231,7 +240,7 @@ async function simulate(plan) {
       checkConversation(conversation, run.plays[index], {
         records: run.records.filter(({ client }) => client === `2.0.0.${index}`),
         dials: run.network.dials,
-        undisturbed: isUndisturbed(conversation, plan),
+        unhindered: isUnhindered(conversation, plan),
         shutdown: plan.shutdown,
       })
     );

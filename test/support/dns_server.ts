@@ -1,38 +1,45 @@
-import { Buffer } from "node:buffer";
 import dgram from "node:dgram";
+import net from "node:net";
+import dnsPacket from "dns-packet";
 import { Events } from "./test.ts";
 
-/** A DNS server on loopback. A name gives its IPv4 addresses; "silent" never answers; others do not exist. */
-export async function dnsServer(t, names = {}) {
+const RCODES = { SERVFAIL: 2, NXDOMAIN: 3, REFUSED: 5 };
+
+/**
+ * A DNS server on loopback. A name gives its addresses, an error's name, "silent", or a function of the type that gives
+ * one of those. Other names do not exist. With `tcpOnly`, UDP only says to ask again over TCP.
+ */
+export async function dnsServer(t, names = {}, { tcpOnly = false } = {}) {
   const questions = new Events();
-  const socket = dgram.createSocket("udp4").on("message", (query, from) => {
-    const labels = [];
-    let end = 12;
-    for (; query[end]; end += query[end] + 1) labels.push(query.toString("latin1", end + 1, end + 1 + query[end]));
-    const name = labels.join(".").toLowerCase();
-    const isForIpv4 = query.readUInt16BE(end + 1) === 1;
-    if (isForIpv4) questions.push(name);
-    if (names[name] === "silent") return;
-    const answers = (isForIpv4 && names[name] || []).map((address) =>
-      Buffer.from([0xc0, 12, 0, 1, 0, 1, 0, 0, 0, 0, 0, 4, ...address.split(".").map(Number)])
-    );
-    const header = Buffer.from([
-      query[0],
-      query[1],
-      0x81,
-      names[name] ? 0x80 : 0x83,
-      0,
-      1,
-      0,
-      answers.length,
-      0,
-      0,
-      0,
-      0,
-    ]);
-    socket.send(Buffer.concat([header, query.subarray(12, end + 5), ...answers]), from.port, from.address);
+  async function respond({ id, questions: [{ name, type }] }) {
+    if (type === "A") questions.push(name.toLowerCase());
+    const entry = names[name.toLowerCase()] ?? "NXDOMAIN";
+    const result = typeof entry === "function" ? await entry(type) : entry;
+    if (result === "silent") return undefined;
+    const addresses = RCODES[result] ? [] : result.filter((address) => address.includes(":") === (type === "AAAA"));
+    const answers = addresses.map((data) => ({ name, type, data }));
+    return { type: "response", id, flags: RCODES[result] ?? 0, questions: [{ name, type }], answers };
+  }
+
+  let isOpen = true;
+  const udp = dgram.createSocket("udp4").on("message", async (query, from) => {
+    const response = await respond(dnsPacket.decode(query));
+    if (response && tcpOnly) Object.assign(response, { flags: dnsPacket.TRUNCATED_RESPONSE, answers: [] });
+    if (response && isOpen) udp.send(dnsPacket.encode(response), from.port, from.address);
   });
-  await new Promise((resolve) => socket.bind(0, "127.0.0.1", resolve));
-  t.defer(() => socket.close());
-  return { address: `127.0.0.1:${socket.address().port}`, questions };
+  const tcp = tcpOnly &&
+    net.createServer((socket) =>
+      socket.on("error", () => {}).on(
+        "data",
+        async (query) => socket.end(dnsPacket.streamEncode(await respond(dnsPacket.streamDecode(query)))),
+      )
+    );
+  if (tcp) await new Promise((resolve) => tcp.listen(0, "127.0.0.1", resolve));
+  await new Promise((resolve) => udp.bind(tcp ? tcp.address().port : 0, "127.0.0.1", resolve));
+  t.defer(() => {
+    isOpen = false;
+    udp.close();
+    if (tcp) tcp.close();
+  });
+  return { address: `127.0.0.1:${udp.address().port}`, questions };
 }

@@ -91,6 +91,7 @@ function end(incoming, outgoing, { capacity, reuse = false }) {
     readable,
     writable,
     destroy,
+    keepAlive: () => state.keptAlive = true,
     state,
     ...reuse && { releasesChunks: true, reuseChunks: () => reusing = true },
   };

@@ -3,6 +3,7 @@ import { describe } from "node:test";
 import { setImmediate } from "node:timers";
 import tls from "node:tls";
 import { serve } from "../../mod.ts";
+import { hearsLastWord } from "../behaviour/uploads.ts";
 import { assert, assertEquals, assertMatch, assertRejects } from "../support/assert.ts";
 import { ca, certificate, server } from "../support/certificates.ts";
 import { connectHead, digest, noise } from "../support/peer.ts";
@@ -36,6 +37,17 @@ describe("TLS", () => {
         assertEquals([digest(await reader.bytes(Infinity)), reader.ending], [digest(data), "fin"]);
       }
       assertEquals([(await inner.records.next()).error, (await outer.records.next()).error], [undefined, undefined]);
+    }
+  });
+
+  test("delivers the last message of a peer that closes under an upload, over TLS links", async (t) => {
+    const world = socketWorld(t);
+    const outer = await world.proxy(LISTENER);
+    const inner = await world.proxy({ upstream: outer.url, upstreamCa: ca.cert });
+    const origin = await world.origin();
+    for (let round = 0; round < 6; round++) {
+      const ends = await inner.tunnel(origin);
+      await hearsLastWord(round % 2 ? ends : ends.toReversed());
     }
   });
 
