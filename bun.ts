@@ -4,11 +4,12 @@
  * @module
  */
 
-import { bun } from "./adapters/bun.ts";
-import { connectOn, serveOn } from "./adapters/library.ts";
-import type { ConnectOptions, Duplex, ProxyServer, ServeOptions } from "./adapters/public.ts";
+import { bun } from "./adapters/bun/runtime.ts";
+import { connectOn } from "./library/connect.ts";
+import type { ConnectOptions, Duplex, ProxyServer, ServeOptions } from "./library/public.ts";
+import { serveOn } from "./library/serve.ts";
 
-export * from "./adapters/public.ts";
+export * from "./library/public.ts";
 
 /** Starts a proxy. A bad option rejects at once, and names itself. */
 export function serve(options?: ServeOptions): Promise<ProxyServer> {

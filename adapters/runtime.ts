@@ -1,5 +1,7 @@
 import type { Network, Peer, Socket } from "../core/network.ts";
 
+export const BACKLOG = 4096;
+
 export interface ListenOptions {
   address: string;
   port: number;

@@ -28,7 +28,16 @@ export function isErrorCode(text: string): text is ErrorCode {
   return Object.hasOwn(STATUS_OF, text);
 }
 
+/** What a step had found out when it failed, for the record. */
+export interface Findings {
+  readonly rule?: string;
+  readonly wouldDeny?: true;
+  readonly tag?: string;
+  readonly upstream?: string;
+}
+
 interface ErrorDetails {
+  found?: Findings;
   status?: number;
   cause?: unknown;
   detail?: string;
@@ -46,12 +55,15 @@ export class ProxyError extends Error {
   readonly detail?: string;
   /** @internal Set when the next proxy refused: the status it answered. */
   readonly receivedStatus?: number;
+  /** @internal */
+  readonly found?: Findings;
 
   constructor(code: ErrorCode, message: string, details: ErrorDetails = {}) {
     super(message, details.cause === undefined ? undefined : { cause: details.cause });
     this.code = code;
     this.status = details.status ?? STATUS_OF[code];
     if (details.detail) this.detail = details.detail;
+    if (details.found) this.found = details.found;
     if (details.receivedStatus) this.receivedStatus = details.receivedStatus;
   }
 }
@@ -73,8 +85,13 @@ export function fullReason(error: ProxyError): string {
 
 /** The same failure, with the action that failed in front of it. */
 export function withContext(context: string, error: unknown): ProxyError {
+  const known = asProxyError(error);
+  return new ProxyError(known.code, `${context}: ${known.message}`, known);
+}
+
+export function withFindings(error: unknown, found: Findings): ProxyError {
   const { code, message, status, cause, detail, receivedStatus } = asProxyError(error);
-  return new ProxyError(code, `${context}: ${message}`, { status, cause, detail, receivedStatus });
+  return new ProxyError(code, message, { status, cause, detail, receivedStatus, found });
 }
 
 export function badRequest(message: string): ProxyError {

@@ -1,16 +1,16 @@
 import { runtime } from "../../adapters/current.ts";
-import { prepare } from "../../adapters/library.ts";
 import { fullReason, usageError } from "../../core/errors.ts";
 import { type Config, profileOf } from "../../core/options/config.ts";
 import { ownPorts } from "../../core/options/listening.ts";
+import { requiresTls, upstreamsFor } from "../../core/path/decide.ts";
 import { judge, vetAll } from "../../core/policy/policy.ts";
 import { authority, type Target } from "../../core/policy/target.ts";
-import { requiresTls, upstreamsFor } from "../../core/server/decide.ts";
 import { printable, quote } from "../../core/text.ts";
-import type { Args } from "../args.ts";
-import { loadSettings } from "../load.ts";
-import { print } from "../output.ts";
-import { targetOf } from "../target.ts";
+import { prepare } from "../../library/serve.ts";
+import { print } from "../output/streams.ts";
+import type { Args } from "../settings/args.ts";
+import { loadSettings } from "../settings/load.ts";
+import { targetOf } from "../settings/target.ts";
 
 export async function explainCommand({ flags: { as, ...flags }, words, afterDashes }: Args): Promise<number> {
   const target = targetOf([...words, ...afterDashes], "underpass explain [flags] HOST:PORT");

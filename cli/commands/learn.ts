@@ -7,9 +7,9 @@ import { encodingOf } from "../../core/options/decode.ts";
 import { authority, parseTarget } from "../../core/policy/target.ts";
 import { printable, shorten } from "../../core/text.ts";
 import type { ProxyRecord } from "../../mod.ts";
-import type { Args } from "../args.ts";
-import { print, say } from "../output.ts";
-import { outcomeOf, type Row, Tally } from "../tally.ts";
+import { print, say } from "../output/streams.ts";
+import { outcomeOf, type Row, Tally } from "../output/tally.ts";
+import type { Args } from "../settings/args.ts";
 
 const MAX_DESTINATIONS = 1_000_000;
 const MAX_LINE_LENGTH = 2 ** 20;

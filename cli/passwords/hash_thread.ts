@@ -6,7 +6,7 @@ import { isMainThread, parentPort, Worker, workerData } from "node:worker_thread
 import { compareSync } from "bcryptjs";
 import { usageError } from "../../core/errors.ts";
 import { isSameSecret } from "../../core/http/basic.ts";
-import { isPermitted } from "../environment.ts";
+import { isPermitted } from "../system/variables.ts";
 import { apr1 } from "./apr1.ts";
 
 const ROLE = "underpass password hashes";

@@ -27,7 +27,7 @@ interface Reply {
 type Routes = Record<string, (engine: Engine) => Reply>;
 
 const OPEN_ROUTES: Routes = {
-  "/healthz": ({ closing }) => closing ? { status: 503, body: "draining\n" } : { body: "ok\n" },
+  "/healthz": ({ shared }) => shared.isDraining ? { status: 503, body: "draining\n" } : { body: "ok\n" },
   "/metrics": (engine) => ({ type: "text/plain; version=0.0.4; charset=utf-8", body: metrics(engine) }),
 };
 
@@ -43,9 +43,9 @@ const LOOPBACK_ROUTES: Routes = {
   "/?data": (engine) =>
     json({
       ...liveTotals(engine),
-      draining: Boolean(engine.closing),
+      draining: engine.shared.isDraining,
       tunnels: engine.tunnels(PAGE_TUNNELS),
-      refusals: engine.stats.refusals,
+      refusals: engine.shared.stats.refusals,
     }),
 };
 

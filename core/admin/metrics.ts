@@ -1,14 +1,12 @@
+import { CONNECT_BUCKETS_MS } from "../path/stats.ts";
 import type { Engine } from "../server/engine.ts";
-import { CONNECT_BUCKETS_MS } from "./stats.ts";
 
 type Sample = [suffix: string, value: number];
 
 /** Totals that include what open tunnels have carried so far. */
-export function liveTotals({ stats, connections }: Engine): { open: number; bytesUp: number; bytesDown: number } {
-  const totals = { open: 0, bytesUp: stats.bytesUp, bytesDown: stats.bytesDown };
-  for (const { exchange, origin } of connections) {
-    if (!exchange || !origin) continue;
-    totals.open++;
+export function liveTotals({ shared: { stats, open } }: Engine): { open: number; bytesUp: number; bytesDown: number } {
+  const totals = { open: open.size, bytesUp: stats.bytesUp, bytesDown: stats.bytesDown };
+  for (const exchange of open) {
     totals.bytesUp += exchange.bytesUp;
     totals.bytesDown += exchange.bytesDown;
   }
@@ -17,7 +15,7 @@ export function liveTotals({ stats, connections }: Engine): { open: number; byte
 
 /** Prometheus's text format. */
 export function metrics(engine: Engine): string {
-  const { stats } = engine;
+  const { stats, isDraining } = engine.shared;
   const { open, bytesUp, bytesDown } = liveTotals(engine);
   const requests = Object.entries(stats.outcomes).flatMap(([kind, outcomes]) =>
     [...outcomes].map(([outcome, count]): Sample => [`{kind="${kind}",outcome="${outcome}"}`, count])
@@ -43,7 +41,7 @@ export function metrics(engine: Engine): string {
     family("would_deny_total counter", "Requests that only report mode let through.", stats.wouldDeny),
     family("connections_shed_total counter", "Connections closed without a reply, under overload.", stats.shed),
     family("records_dropped_total counter", "Records that could not be written.", stats.droppedRecords),
-    family("draining gauge", "1 once shutdown has begun.", engine.closing ? 1 : 0),
+    family("draining gauge", "1 once shutdown has begun.", isDraining ? 1 : 0),
   ].join("");
 }
 

@@ -1,4 +1,6 @@
 import { decodeUtf8, fromBytes, utf8 } from "../text.ts";
+import type { Field } from "./field_line.ts";
+import { fieldValue } from "./head.ts";
 
 /** A name and a password. */
 export interface Credentials {
@@ -20,13 +22,15 @@ export function basicToken({ name, secret }: Login): string {
   return btoa(`${name}:${secret}`);
 }
 
-/** Reads a `Proxy-Authorization` value (RFC 7617). Anything but well-formed Basic is no credentials at all. */
-export function parseBasic(value: string | undefined): Credentials | undefined {
-  const token = /^basic +([a-z\d+/]+={0,2})$/i.exec(value ?? "")?.[1];
-  if (!token || token.length % 4 !== 0) return undefined;
+/** Reads `Proxy-Authorization` (RFC 7617), if it is there. Anything but well-formed Basic gives `null`. */
+export function loginIn(fields: readonly Field[]): Credentials | null | undefined {
+  const value = fieldValue(fields, "proxy-authorization");
+  if (value === undefined) return undefined;
+  const token = /^basic +([a-z\d+/]+={0,2})$/i.exec(value)?.[1];
+  if (!token || token.length % 4 !== 0) return null;
   const pair = decodeUtf8(atob(token));
   const colon = pair.indexOf(":");
-  return colon < 0 ? undefined : { username: pair.slice(0, colon), password: pair.slice(colon + 1) };
+  return colon < 0 ? null : { username: pair.slice(0, colon), password: pair.slice(colon + 1) };
 }
 
 /** Takes a time that depends on the length of `given` alone. */

@@ -31,6 +31,8 @@ export interface Message {
   readonly upgrade?: string;
   /** Whether the client has said that no request follows this one. */
   readonly isLast: boolean;
+  /** Called once the content has been read. From then on, `onFin` says that the client may have left. */
+  watch(onFin: () => void): void;
   /** Passes an interim reply on. */
   inform(reply: Reply): Promise<void>;
   /** Begins the final reply. Throws, with nothing sent, if this client cannot be given it. */

@@ -26,6 +26,16 @@ export class Watchdog {
     });
   }
 
+  /** Waits for `work` for what is left of the current limit. */
+  within<T>(work: Promise<T>): Promise<T> {
+    return new Promise((resolve, reject) => {
+      work.then(resolve, reject);
+      if (this.#cancelled) reject(this.#cancelled.reason);
+      else if (this.#timerDue === Infinity && this.#due !== Infinity) reject(this.#onTimeout!());
+      else this.#interrupt = reject;
+    });
+  }
+
   /** Calls `interrupt` if the limit passes or the connection is cancelled, until the next wait takes its place. */
   guard(interrupt: (error: unknown) => void, ms: number, onTimeout: () => ProxyError): void {
     if (this.#cancelled) return interrupt(this.#cancelled.reason);

@@ -30,6 +30,9 @@ export type Decision =
   | undefined
   | void;
 
+/** How a request reached the proxy. */
+export type Protocol = "http/1.0" | "http/1.1" | "socks5" | "h2";
+
 /** One request, however it ended. Fields that do not apply are left out. */
 export interface ProxyRecord {
   /** When the request began, in ISO 8601. */
@@ -38,6 +41,7 @@ export interface ProxyRecord {
   /** The client's IP address. */
   client: string;
   user?: string;
+  protocol?: Protocol;
   method?: string;
   host?: string;
   port?: number;
@@ -45,7 +49,7 @@ export interface ProxyRecord {
   address?: string;
   /** The upstream's URL, without its login. */
   upstream?: string;
-  /** The status that the client was sent. */
+  /** The status that the client was sent; for SOCKS5, the one that its reply code stands for. */
   status?: number;
   /** An RFC 9209 error type. */
   error?: string;

@@ -17,6 +17,7 @@ export interface ClientHello {
 export function notTls(problem: string): ProxyError {
   return new ProxyError("http_request_denied", `this port requires TLS, but ${problem}`, {
     detail: "see --require-tls",
+    found: { rule: "require-tls" },
   });
 }
 

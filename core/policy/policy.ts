@@ -31,6 +31,11 @@ export interface Verdict {
   readonly wouldDeny?: true;
 }
 
+export interface Vetting {
+  readonly vetted: Address[];
+  readonly verdict?: Verdict;
+}
+
 /** Whether the proxy itself listens there. */
 export type IsOwnPort = (address: Address, port: number) => boolean;
 
@@ -82,7 +87,7 @@ export function judgeByRules(policy: Policy, target: Target): Verdict {
 export function vetAll(
   policy: Policy,
   { target, addresses, isOwnPort }: { target: Target; addresses: readonly Address[]; isOwnPort: IsOwnPort },
-): { vetted: Address[]; verdict?: Verdict } {
+): Vetting {
   const verdicts = addresses.map((address) => vet(policy, { target, address, isOwnPort }));
   const vetted = addresses.filter((_, index) => !verdicts[index]);
   return { vetted, verdict: vetted.length > 0 ? undefined : verdicts[0] };

@@ -9,6 +9,8 @@ export interface Origin {
   readonly upstream?: Upstream;
   /** Set if the channel ends at an HTTP upstream, which takes plain requests as they are. */
   readonly proxy?: Upstream;
+  /** How long it took to reach. */
+  readonly connectMs: number;
 }
 
 /** What must be the same for two requests to share a connection. The parts are compared by identity. */
@@ -20,28 +22,28 @@ export class KeptOrigin {
   #isClosed = false;
 
   keep(origin: Origin, purpose: Purpose): void {
-    this.#drop();
+    this.drop();
     this.#kept = { origin, purpose };
-    if (this.#isClosed || origin.channel.hasUnread) this.#drop();
-    else origin.channel.watch(() => this.#kept?.origin === origin && this.#drop());
+    if (this.#isClosed || origin.channel.hasUnread) this.drop();
+    else origin.channel.watch(() => this.#kept?.origin === origin && this.drop());
   }
 
   /** Bytes that came meanwhile answer nothing that was asked, so a connection that has any is not given out. */
   take(purpose: Purpose): Origin | undefined {
     const kept = this.#kept;
     if (!kept || kept.origin.channel.hasUnread || kept.purpose.some((part, index) => part !== purpose[index])) {
-      return void this.#drop();
+      return void this.drop();
     }
     this.#kept = undefined;
-    return kept.origin;
+    return { ...kept.origin, connectMs: 0 };
   }
 
   close(): void {
     this.#isClosed = true;
-    this.#drop();
+    this.drop();
   }
 
-  #drop(): void {
+  drop(): void {
     this.#kept?.origin.channel.close();
     this.#kept = undefined;
   }

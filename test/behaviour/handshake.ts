@@ -114,6 +114,7 @@ export function handshake(test) {
     assertEquals(rest, {
       client: "127.0.0.1",
       user: "ann",
+      protocol: "http/1.1",
       method: "CONNECT",
       host: "127.0.0.1",
       port: origin.port,

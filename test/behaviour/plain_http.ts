@@ -141,7 +141,7 @@ export function plainHttp(test) {
   test("never passes a cut-off body as whole", async (world) => {
     const { proxy, client, server } = await request(world);
     server.send(`${message("HTTP/1.1 200 OK", "Transfer-Encoding: chunked")}2\r\nab\r\n`);
-    await client.through("ab\r\n");
+    await client.through("\nab\r\n");
     server.end();
     assertEquals([await client.text(), (await proxy.records.next()).error], ["", "http_protocol_error"]);
   });

@@ -1,12 +1,12 @@
 // In memory only: these tests name addresses beyond loopback.
 
+import { Buffer } from "node:buffer";
 import { describe } from "node:test";
 import { createProxy } from "../../core/mod.ts";
 import { decodeFile } from "../../core/options/decode.ts";
 import { ownPorts } from "../../core/options/listening.ts";
 import { endpoint } from "../../core/options/values.ts";
 import { parseAddress } from "../../core/policy/address.ts";
-import { Buffer } from "node:buffer";
 import { assert, assertEquals, assertMatch, assertNotMatch, assertThrows } from "../support/assert.ts";
 import { hello } from "../support/hello.ts";
 import { FakeNetwork } from "../support/memory.ts";

@@ -3,7 +3,7 @@
 import { Buffer } from "node:buffer";
 import { describe } from "node:test";
 import { ProxyError } from "../../core/mod.ts";
-import { ClientTable } from "../../core/server/limits.ts";
+import { ClientTable } from "../../core/path/limits.ts";
 import { assert, assertEquals, assertMatch, assertNotMatch } from "../support/assert.ts";
 import { fakeClock } from "../support/clock.ts";
 import { never } from "../support/memory.ts";

@@ -2,8 +2,8 @@ import { chmodSync, existsSync, readdirSync, readFileSync, symlinkSync } from "n
 import http from "node:http";
 import { dirname } from "node:path";
 import { describe } from "node:test";
-import { readArgs } from "../../cli/args.ts";
-import { EXPLAIN_FLAGS, FORWARD_FLAGS, kebab, SERVE_FLAGS } from "../../cli/flags.ts";
+import { readArgs } from "../../cli/settings/args.ts";
+import { EXPLAIN_FLAGS, FORWARD_FLAGS, kebab, SERVE_FLAGS } from "../../cli/settings/flags.ts";
 import { BINARIES, ROOT } from "../../scripts/runtimes.ts";
 import { BROWSER_FLAGS, onPath } from "../interop/support.ts";
 import { assert, assertEquals, assertMatch } from "../support/assert.ts";

@@ -119,7 +119,7 @@ describe("packages", () => {
     // With no permission at all, Deno fails on any look at the environment, a file or the network.
     await succeeds(t, commandFor("deno", "mod.ts", []), { cwd: ROOT });
     const graph = await succeeds(t, [BINARIES.deno, "info", "mod.ts"], { cwd: ROOT });
-    assert(graph.includes("core/server/path.ts"));
+    assert(graph.includes("core/path/path.ts"));
     assertNotMatch(graph, /\/cli\/|smol-toml|bcrypt/);
   });
 });

@@ -1,7 +1,7 @@
 import { readFileSync } from "node:fs";
 import { describe } from "node:test";
-import { CONNECT_FLAGS, EXPLAIN_FLAGS, FORWARD_FLAGS, kebab, SERVE_FLAGS } from "../../cli/flags.ts";
-import { HELP } from "../../cli/help.ts";
+import { CONNECT_FLAGS, EXPLAIN_FLAGS, FORWARD_FLAGS, kebab, SERVE_FLAGS } from "../../cli/settings/flags.ts";
+import { HELP } from "../../cli/settings/help.ts";
 import { VERSION } from "../../cli/version.ts";
 import { USER_SETTINGS } from "../../core/options/settings.ts";
 import { serve } from "../../mod.ts";

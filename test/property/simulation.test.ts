@@ -248,7 +248,7 @@ async function simulate(plan) {
     assert(run.network.sockets.every(({ state }) => state.released), "a socket is left");
     assertEquals([leakedTimers, clock.timers.size, run.engine.connections.size], [[], 0, 0]);
     // A client with a slot still taken would be refused here.
-    run.engine.clients.admit("user u", { open: 1 });
+    run.engine.shared.clients.admit("user u", { open: 1 });
   } finally {
     clock.restore();
   }

@@ -1,12 +1,13 @@
 import { Buffer } from "node:buffer";
 import { once } from "node:events";
 import { describe } from "node:test";
-import { BufferPool, MAX_LARGE_BUFFERS, pool } from "../../adapters/buffers.ts";
-import { unwrap } from "../../adapters/bun.ts";
+import { unwrap } from "../../adapters/bun/socket.ts";
 import { runtime } from "../../adapters/current.ts";
-import { networkOf } from "../../adapters/library.ts";
-import { listenWithNet, startDial } from "../../adapters/node_net.ts";
-import { NodeSocket } from "../../adapters/node_socket.ts";
+import { startDial } from "../../adapters/net/dial.ts";
+import { NodeSocket } from "../../adapters/net/socket.ts";
+import { networkOf } from "../../adapters/network.ts";
+import { listenWithNet } from "../../adapters/node/listen.ts";
+import { BufferPool, MAX_LARGE_BUFFERS, pool } from "../../adapters/streams/buffers.ts";
 import { createProxy } from "../../core/mod.ts";
 import { assert, assertEquals } from "../support/assert.ts";
 import { connectHead, digest, noise, Peer } from "../support/peer.ts";

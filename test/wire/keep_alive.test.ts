@@ -2,7 +2,7 @@ import { readFileSync } from "node:fs";
 import process from "node:process";
 import { describe } from "node:test";
 import { runtime } from "../../adapters/current.ts";
-import { acceptTls, connectTls } from "../../adapters/tls.ts";
+import { acceptTls, connectTls } from "../../adapters/tls/handshake.ts";
 import { assertEquals } from "../support/assert.ts";
 import { ca, server } from "../support/certificates.ts";
 import { Events, eventually, test } from "../support/test.ts";

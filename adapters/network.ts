@@ -1,0 +1,8 @@
+import type { Network } from "../core/network.ts";
+import { resolve } from "./dns/resolve.ts";
+import type { Runtime } from "./runtime.ts";
+import { acceptTls, connectTls } from "./tls/handshake.ts";
+
+export function networkOf({ dial }: Runtime): Network {
+  return { resolve, dial, acceptTls, connectTls };
+}

@@ -1,0 +1,141 @@
+import { setImmediate } from "node:timers";
+import { connectionLost } from "../../core/errors.ts";
+import type { Socket } from "../../core/network.ts";
+import { pool } from "./buffers.ts";
+
+/** The silence after which a socket with keep-alive is probed. NATs forget a connection after four minutes or more. */
+export const KEEP_ALIVE_IDLE_MS = 60_000;
+const SMALL_CHUNK_BYTES = 1000;
+/**
+ * A socket is fast once it has read this much without a longer gap. Only then may it hold a large buffer: a slow reader
+ * would keep one from the others, and take so long over one write that its tunnel would look idle.
+ */
+const FAST = { bytes: 1_000_000, gapMs: 250 };
+const ONLY_ON_DEMAND = { highWaterMark: 0 };
+/** Writers here wait for each write. With room for two, the stream does not also signal backpressure for each. */
+const ROOM_FOR_TWO = { highWaterMark: 2 };
+
+/**
+ * The web streams over a native socket. The runtimes' own wrappers all lose half-close, so none is used.
+ * The object is itself the source and the sink of its streams, which spares each connection a dozen closures.
+ */
+export abstract class StreamSocket implements Socket {
+  /**
+   * Sockets with a small chunk for their reader. They are served together once this turn's reads are in, which carries
+   * about a tenth more small messages. A large chunk goes on at once, while it is still in the processor's cache.
+   */
+  static #ready: StreamSocket[] = [];
+
+  readonly readable: ReadableStream<Uint8Array> = new ReadableStream<Uint8Array>(this, ONLY_ON_DEMAND);
+  readonly writable: WritableStream<Uint8Array> = new WritableStream<Uint8Array>(this, ROOM_FOR_TWO);
+  /** A stream that errors drops its own queue, so chunks wait here: what came before a reset must still be read. */
+  #first: Uint8Array | undefined;
+  #later: Uint8Array[] | undefined;
+  #reader: ReadableStreamDefaultController<Uint8Array> | undefined;
+  #ending: "fin" | Error | undefined;
+  #fastBytes = 0;
+  #fastUntil = 0;
+  /** Whether the reader has promised to be done with each chunk before it reads the next. */
+  protected reusing = false;
+  /** The pool's buffer that this socket holds while it is busy. */
+  protected large: Uint8Array | undefined;
+
+  /** Asks the native socket for more. Every chunk given out so far has been read. */
+  protected abstract demand(): void;
+  /** Returns nothing if the chunk was taken at once. */
+  abstract write(chunk: Uint8Array): Promise<void> | void;
+  protected abstract sendFin(): Promise<void> | void;
+  abstract destroy(reset: boolean): void;
+  abstract keepAlive(): void;
+
+  reuseChunks(): void {
+    this.reusing = true;
+  }
+
+  pull(controller: ReadableStreamDefaultController<Uint8Array>): void {
+    if (this.#reader) return;
+    const chunk = this.#first;
+    this.#first = this.#later?.shift();
+    if (chunk) controller.enqueue(chunk);
+    else if (this.#ending === "fin") {
+      this.returnLarge();
+      controller.close();
+    } else if (this.#ending) controller.error(this.#ending);
+    else {
+      this.#reader = controller;
+      this.demand();
+    }
+  }
+
+  /** After the peer's FIN, closing sends ours too, and saves a system call. */
+  close(): Promise<void> | void {
+    return this.#ending === "fin" ? this.destroy(false) : this.sendFin();
+  }
+
+  cancel(): void {
+    this.#reader = undefined;
+    this.destroy(false);
+  }
+
+  abort(): void {
+    this.destroy(true);
+  }
+
+  /** Gives false if nobody was waiting for the chunk: the native socket should then pause until `demand`. */
+  protected receive(chunk: Uint8Array): boolean {
+    if (this.#first) {
+      (this.#later ??= []).push(chunk);
+      return false;
+    }
+    this.#first = chunk;
+    if (!this.#reader) return false;
+    if (chunk.length >= SMALL_CHUNK_BYTES) this.#serve();
+    else if (StreamSocket.#ready.push(this) === 1) setImmediate(StreamSocket.#serveReady);
+    return true;
+  }
+
+  protected receiveFin(): void {
+    this.#ending ??= "fin";
+    this.#serve();
+  }
+
+  /** Does nothing after a FIN: all was received, and a write will find out the rest. */
+  protected receiveReset(cause?: unknown): void {
+    this.#ending ??= connectionLost(cause);
+    this.#serve();
+  }
+
+  /** Counts a read that filled its buffer, and says whether the socket has earned a large one. */
+  protected isFastAfter(length: number): boolean {
+    const now = performance.now();
+    this.#fastBytes = now < this.#fastUntil ? Math.min(FAST.bytes, this.#fastBytes + length) : 0;
+    this.#fastUntil = now + FAST.gapMs;
+    return this.#fastBytes === FAST.bytes;
+  }
+
+  /** Only while the reader is asking for more, which shows that it is done with what lay in the buffer. */
+  protected returnLarge(): void {
+    if (this.large) pool.give(this.large);
+    this.large = undefined;
+  }
+
+  /** At close, when a sink or the kernel may still be using the buffer. */
+  protected forfeitLarge(): void {
+    if (this.large) pool.forfeit();
+    this.large = undefined;
+    this.reusing = false;
+  }
+
+  #serve(): void {
+    const reader = this.#reader;
+    if (!reader || !this.#first && !this.#ending) return;
+    this.#reader = undefined;
+    this.pull(reader);
+  }
+
+  static #serveReady(): void {
+    const sockets = StreamSocket.#ready;
+    StreamSocket.#ready = [];
+    for (const socket of sockets) socket.#serve();
+  }
+}

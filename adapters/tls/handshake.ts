@@ -1,0 +1,110 @@
+// TLS over any socket, with node:tls on every runtime. Deno's own listener cannot ask for a client certificate, and
+// neither it nor Bun's can begin after a PROXY header.
+
+import { constants, createHash } from "node:crypto";
+import { isIP } from "node:net";
+import tls from "node:tls";
+import { makeRoom } from "../../core/bounded.ts";
+import { connectionLost, messageOf, ProxyError } from "../../core/errors.ts";
+import type { Network, Socket } from "../../core/network.ts";
+import { codeOf } from "../errors.ts";
+import { TlsBridge } from "./bridge.ts";
+
+type Credentials = Parameters<NonNullable<Network["acceptTls"]>>[1];
+
+const MAX_SPARE_SERVERS = 16;
+const MAX_VERIFIED_CERTIFICATES = 10_000;
+
+/**
+ * Only a `tls.Server` verifies client certificates, and it does not say which connection a handshake belongs to. So
+ * each server here does one handshake at a time.
+ */
+const spareServers = new WeakMap<Credentials, tls.Server[]>();
+
+/** Digests of a CA and a client certificate that passed a full handshake together. */
+const verifiedPairs = new Set<string>();
+
+function createServer({ cert, key, clientCa }: Credentials): tls.Server {
+  const verify = clientCa !== undefined;
+  return tls.createServer({
+    cert,
+    key,
+    ca: clientCa,
+    requestCert: verify,
+    rejectUnauthorized: verify,
+    secureOptions: verify ? constants.SSL_OP_NO_TICKET : 0,
+    minVersion: "TLSv1.2",
+    ALPNProtocols: ["http/1.1"],
+  });
+}
+
+export async function acceptTls(
+  transport: Socket,
+  credentials: Credentials,
+): Promise<{ socket: Socket; commonName?: string }> {
+  const spare = spareServers.get(credentials) ?? [];
+  spareServers.set(credentials, spare);
+  const server = spare.pop() ?? createServer(credentials);
+  const bridge = new TlsBridge(transport);
+  const secured = await handshake(bridge, (resolve, reject) => {
+    server.once("secureConnection", resolve).on("tlsClientError", reject).emit("connection", bridge.ciphertext);
+  });
+  // After a failure the server is dropped instead, as it may yet report on that connection.
+  if (spare.length < MAX_SPARE_SERVERS) spare.push(server.removeAllListeners("tlsClientError"));
+  if (!credentials.clientCa) return { socket: bridge };
+
+  const subject = verifiedCertificate(secured, credentials.clientCa)?.subject;
+  if (!subject) {
+    bridge.destroy(false);
+    throw new ProxyError("tls_certificate_error", "the client has no valid certificate");
+  }
+  return { socket: bridge, commonName: typeof subject.CN === "string" ? subject.CN : undefined };
+}
+
+/**
+ * Runtimes differ on whether `rejectUnauthorized` ends a handshake, so the verdict is checked again. A resumed session
+ * skips verification, and Deno resumes sessions from any server in the process, even when told not to.
+ */
+function verifiedCertificate(secured: tls.TLSSocket, ca: string): tls.PeerCertificate | undefined {
+  const certificate = secured.authorized ? secured.getPeerCertificate() : undefined;
+  if (!certificate?.raw || !(Date.parse(certificate.valid_to) > Date.now())) return undefined;
+  const pair = createHash("sha256").update(ca).update(certificate.raw).digest("base64");
+  if (!verifiedPairs.delete(pair) && secured.isSessionReused()) return undefined;
+  makeRoom(verifiedPairs, MAX_VERIFIED_CERTIFICATES);
+  verifiedPairs.add(pair);
+  return certificate;
+}
+
+export async function connectTls(transport: Socket, { host, ca }: { host: string; ca?: string }): Promise<Socket> {
+  const bridge = new TlsBridge(transport);
+  await handshake(bridge, (resolve, reject) => {
+    const servername = isIP(host) ? undefined : host;
+    const secured = tls.connect({ socket: bridge.ciphertext, host, servername, ca, rejectUnauthorized: true });
+    secured.on("error", reject).once("secureConnect", () => {
+      const mismatch = secured.authorized && tls.checkServerIdentity(host, secured.getPeerCertificate());
+      if (!secured.authorized || mismatch) reject(mismatch || secured.authorizationError);
+      else resolve(secured);
+    });
+  });
+  return bridge;
+}
+
+function handshake(
+  bridge: TlsBridge,
+  start: (resolve: (secured: tls.TLSSocket) => void, reject: (cause: unknown) => void) => void,
+): Promise<tls.TLSSocket> {
+  return new Promise<tls.TLSSocket>((resolve, reject) => {
+    bridge.onTransportEnd = () => reject(connectionLost());
+    start((secured) => {
+      bridge.attach(secured);
+      resolve(secured);
+    }, reject);
+  }).catch((cause) => {
+    bridge.destroy(false);
+    const isCertificate = /CERT|SELF_SIGNED|UNABLE_TO|UNKNOWN_CA/.test(codeOf(cause));
+    const detail = String(Object(cause).reason ?? messageOf(cause)).trim();
+    throw isCertificate
+      ? new ProxyError("tls_certificate_error", "the TLS certificate was not accepted", { cause, detail })
+      : new ProxyError("tls_protocol_error", "the TLS handshake failed", { cause, detail });
+  });
+}

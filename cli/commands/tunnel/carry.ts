@@ -1,0 +1,31 @@
+// What `connect` and `forward` share: a local side, joined to a tunnel.
+
+import { runtime } from "../../../adapters/current.ts";
+import { withFilesRead } from "../../../adapters/files.ts";
+import { networkOf } from "../../../adapters/network.ts";
+import { tunnelOpener } from "../../../core/client.ts";
+import { usageError } from "../../../core/errors.ts";
+import type { Channel } from "../../../core/io/channel.ts";
+import { relay } from "../../../core/io/relay.ts";
+import { Watchdog } from "../../../core/io/watchdog.ts";
+import type { Parsed } from "../../../core/options/table.ts";
+import { authority, type Target } from "../../../core/policy/target.ts";
+import type { CONNECT_FLAGS } from "../../settings/flags.ts";
+import { httpsProxy } from "../../system/variables.ts";
+
+/** Checks the settings at once, and gives the function that carries one local side to `target`. */
+export function carrier(target: Target, settings: Parsed<typeof CONNECT_FLAGS>): (local: Channel) => Promise<void> {
+  const { proxy = httpsProxy(), upstreamCa, connectTimeout, idleTimeout, halfCloseTimeout } = settings;
+  if (!proxy) throw usageError("no proxy is given; add --proxy URL or set HTTPS_PROXY");
+  const open = tunnelOpener(withFilesRead({ proxy, upstreamCa, connectTimeout }), networkOf(runtime));
+  return async (local) => {
+    const watchdog = new Watchdog();
+    try {
+      const traffic = { bytesUp: 0, bytesDown: 0 };
+      await relay(local, await open(authority(target)), { watchdog, traffic, idleTimeout, halfCloseTimeout });
+    } finally {
+      watchdog.stop();
+      local.close(true);
+    }
+  };
+}

@@ -1,0 +1,51 @@
+import { authority } from "../../core/policy/target.ts";
+import type { ProxyRecord } from "../../mod.ts";
+
+export type Outcome = "allowed" | "would deny" | "failed" | "denied";
+
+export interface Row {
+  host: string;
+  port: number;
+  outcome: Outcome;
+  count: number;
+  bytesUp: number;
+  bytesDown: number;
+  /** Of the first request. */
+  reason?: string;
+}
+
+/** Requests, added up by destination and outcome. */
+export class Tally {
+  readonly #rows = new Map<string, Row>();
+  readonly #maxRows: number;
+  /** Requests for which there was no room. */
+  overflow = 0;
+
+  constructor(maxRows: number) {
+    this.#maxRows = maxRows;
+  }
+
+  add(record: Partial<ProxyRecord> & { host: string; port: number }, outcome: Outcome): void {
+    const { host, port, reason, bytesUp = 0, bytesDown = 0 } = record;
+    const key = `${authority(record)} ${outcome}`;
+    if (!this.#rows.has(key) && this.#rows.size === this.#maxRows) return void this.overflow++;
+    const row = this.#rows.get(key) ?? { host, port, outcome, count: 0, bytesUp: 0, bytesDown: 0, reason };
+    row.count++;
+    row.bytesUp += bytesUp;
+    row.bytesDown += bytesDown;
+    this.#rows.set(key, row);
+  }
+
+  sorted(): Row[] {
+    const compare = (a: string, b: string): number => Number(a > b) - Number(a < b);
+    return [...this.#rows.values()].sort((a, b) =>
+      compare(a.host, b.host) || a.port - b.port || compare(a.outcome, b.outcome)
+    );
+  }
+}
+
+export function outcomeOf({ error, wouldDeny, connectMs }: Partial<ProxyRecord>): Outcome {
+  if (error === "http_request_denied" || error === "destination_ip_prohibited") return "denied";
+  if (wouldDeny) return "would deny";
+  return error && connectMs === undefined ? "failed" : "allowed";
+}

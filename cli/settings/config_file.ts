@@ -1,0 +1,87 @@
+import { dirname, isAbsolute, join } from "node:path";
+import { parse, TomlError } from "smol-toml";
+import { isPath, readTextFile } from "../../adapters/files.ts";
+import { usageError } from "../../core/errors.ts";
+import { USER_SETTINGS } from "../../core/options/settings.ts";
+import type { Setting, Table } from "../../core/options/table.ts";
+import { nearest, quote } from "../../core/text.ts";
+import { kebab, SERVE_FLAGS, type Source } from "./flags.ts";
+
+const { config: _config, check: _check, ...FILE_SETTINGS } = SERVE_FLAGS;
+
+export function configSource(path: string): Source {
+  const { text } = readTextFile(path);
+  const lines = text.split("\n");
+  const labels = new Map<string, string>();
+
+  /** `user` is set inside a [users.NAME] table. */
+  function convert(values: object, table: Table, user?: string): Record<string, unknown> {
+    const names = new Map(Object.keys(table).map((name) => [kebab(name), name]));
+    return Object.fromEntries(
+      Object.entries(values).map(([key, value]) => {
+        const where = locate(path, lines, { key, user });
+        const name = names.get(key);
+        if (!name) throw usageError(`${where}: unknown key ${quote(key)}${advice(key, [...names.keys()], user)}`);
+        labels.set(user === undefined ? name : `users.${user}.${name}`, `${where}: ${key}`);
+        return [name, name === "users" ? convertUsers(value, where) : asFlagValue(value, table[name], dirname(path))];
+      }),
+    );
+  }
+
+  function convertUsers(users: unknown, where: string): Record<string, unknown> {
+    if (!isTable(users) || !Object.values(users).every(isTable)) {
+      throw usageError(`${where}: write each user as a table: [users.NAME], then password = "..."`);
+    }
+    return Object.fromEntries(
+      Object.entries(users).map(([user, values]) => {
+        labels.set(`users.${user}`, `${locate(path, lines, { user })}: users.${user}`);
+        return [user, convert(values, USER_SETTINGS, user)];
+      }),
+    );
+  }
+
+  return { values: convert(parseToml(path, text), FILE_SETTINGS), labels };
+}
+
+function parseToml(path: string, text: string): object {
+  try {
+    return parse(text);
+  } catch (error) {
+    if (!(error instanceof TomlError)) throw error;
+    // The rest of the message quotes the file, passwords and all.
+    const problem = error.message.split("\n")[0].replace("Invalid TOML document: ", "");
+    const hasOddSpace = /[^\S \t]/.test(text.split("\n")[error.line - 1] ?? "");
+    const fix = hasOddSpace
+      ? "the line has a no-break space; type it again"
+      : 'text needs "quotes", and lists [brackets]';
+    throw usageError(`${path}:${error.line}: not valid TOML: ${problem}; ${fix}`);
+  }
+}
+
+/** Numbers become text, so that a duration needs its unit here as it does in a flag. Paths start at the file. */
+function asFlagValue(value: unknown, setting: Setting, folder: string): unknown {
+  if (Array.isArray(value)) return value.map((item) => asFlagValue(item, setting, folder));
+  if (typeof value === "number" && setting !== USER_SETTINGS.password) return String(value);
+  return setting.isFile && isPath(value) && !isAbsolute(value) ? join(folder, value) : value;
+}
+
+function advice(key: string, known: string[], user: string | undefined): string {
+  if (user !== undefined && Object.keys(FILE_SETTINGS).some((name) => kebab(name) === key)) {
+    return " for a user; if it is for everyone, move it above the first [users.NAME]";
+  }
+  const meant = nearest(key, known);
+  return meant ? `; did you mean "${meant}"?` : "";
+}
+
+/** The parser keeps no positions, so the line is found by its text. Failing that, it is the table's, or none. */
+function locate(path: string, lines: string[], { key, user }: { key?: string; user?: string }): string {
+  const bare = lines.map((line) => line.split(/[=\]]/, 1)[0].replace(/["'\s]/g, ""));
+  const table = user === undefined ? -1 : bare.indexOf(`[users.${user.replace(/\s/g, "")}`);
+  const found = bare.findIndex((line, index) => index > table && line.replace(/^\[+/, "").split(".")[0] === key);
+  const line = found < 0 ? table : found;
+  return line < 0 ? path : `${path}:${line + 1}`;
+}
+
+function isTable(value: unknown): value is object {
+  return typeof value === "object" && value !== null && !Array.isArray(value) && !(value instanceof Date);
+}

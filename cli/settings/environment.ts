@@ -1,0 +1,40 @@
+import process from "node:process";
+import { usageError } from "../../core/errors.ts";
+import { nearest } from "../../core/text.ts";
+import { isPermitted, variable } from "../system/variables.ts";
+import { kebab, SERVE_FLAGS, type Source } from "./flags.ts";
+
+const PREFIX = "UNDERPASS_";
+/** An empty variable is usually an accident of templating. It empties only these lists, which then let nothing through. */
+const STRICT_WHEN_EMPTY = ["allow", "allowFile", "allowClient", "user"];
+
+/** The UNDERPASS_* variables. In a list, white space parts the values; in a list of logins or paths, a line end. */
+export function environmentSource(): Source {
+  const names = new Map(
+    Object.keys(SERVE_FLAGS).filter((name) => SERVE_FLAGS[name].help && name !== "check")
+      .map((name) => [PREFIX + kebab(name).replaceAll("-", "_").toUpperCase(), name]),
+  );
+  if (isPermitted({ name: "env" })) rejectSlips(Object.keys(process.env), names);
+  const source: Source = { values: {}, labels: new Map() };
+  for (const [label, name] of names) {
+    const value = variable(label);
+    // Kubernetes sets UNDERPASS_PORT=tcp://... in every pod beside a service called "underpass".
+    if (value === undefined || name === "port" && value.startsWith("tcp://")) continue;
+    const { many, isFile } = SERVE_FLAGS[name];
+    if (many && !value.trim() && !STRICT_WHEN_EMPTY.includes(name)) continue;
+    const separator = isFile || name === "user" ? /\r?\n/ : /,?\s+/;
+    source.values[name] = many ? value.split(separator).filter(Boolean) : value;
+    source.labels.set(name, label);
+  }
+  return source;
+}
+
+/** A mistyped UNDERPASS_ALLOW would allow everything. Names far from any of ours may be someone else's. */
+function rejectSlips(present: string[], known: ReadonlyMap<string, string>): void {
+  const suffixes = [...known.keys()].map((label) => label.slice(PREFIX.length));
+  for (const label of present) {
+    if (!label.startsWith(PREFIX) || known.has(label)) continue;
+    const meant = nearest(label.slice(PREFIX.length), suffixes);
+    if (meant) throw usageError(`unknown variable ${label}; did you mean ${PREFIX}${meant}?`);
+  }
+}

@@ -1,0 +1,56 @@
+// The flags of each command: the library's settings, and those that only the command line has.
+
+import { GROUPS, SETTINGS } from "../../core/options/settings.ts";
+import type { Table } from "../../core/options/table.ts";
+import * as read from "../../core/options/values.ts";
+import { LOG_FORMATS, type LogFormat } from "../output/log.ts";
+
+/** Settings from one place, and what that place calls each of them. */
+export interface Source {
+  values: Record<string, unknown>;
+  labels: Map<string, string>;
+}
+
+export const CLI_SETTINGS = {
+  htpasswd: { value: "FILE", isFile: true, parse: read.text, help: "Require a login from this file (bcrypt or apr1)" },
+  log: { value: "pretty|json|none", parse: logFormat, help: "Records (default: pretty on a terminal, else json)" },
+};
+
+export const SERVE_GROUPS: Record<string, Table> = {
+  ...GROUPS,
+  Clients: { ...GROUPS.Clients, htpasswd: CLI_SETTINGS.htpasswd },
+  Other: {
+    log: CLI_SETTINGS.log,
+    config: { value: "FILE", parse: read.text, help: "Read settings from this TOML file" },
+    check: { parse: read.boolean, help: "Check the settings and exit" },
+  },
+};
+
+export const SERVE_FLAGS: Table = Object.assign({}, ...Object.values(SERVE_GROUPS));
+
+export const EXPLAIN_FLAGS = { as: { value: "USER", parse: read.text, help: "Judge for this user" } };
+
+export const CONNECT_FLAGS = {
+  proxy: { value: "URL", parse: read.text, help: "An http, https or socks proxy (default: HTTPS_PROXY)" },
+  upstreamCa: { value: "FILE", parse: read.text, help: "Verify an https proxy with this CA" },
+  connectTimeout: { ...SETTINGS.connectTimeout, default: "30s", help: "To get the proxy's answer" },
+  idleTimeout: { ...SETTINGS.idleTimeout, default: "0" },
+  halfCloseTimeout: SETTINGS.halfCloseTimeout,
+};
+
+export const FORWARD_FLAGS = {
+  ...CONNECT_FLAGS,
+  allowClient: SETTINGS.allowClient,
+  maxConnections: SETTINGS.maxConnections,
+};
+
+/** `allowPort` as `allow-port`: a flag without its dashes, and a config key. */
+export function kebab(name: string): string {
+  return name.replace(/[A-Z]/g, (letter) => `-${letter.toLowerCase()}`);
+}
+
+function logFormat(value: unknown): LogFormat {
+  const format = LOG_FORMATS.find((candidate) => candidate === value);
+  if (!format) throw read.isNot(value, "pretty, json or none");
+  return format;
+}

@@ -1,0 +1,68 @@
+import { ignore, ProxyError } from "../errors.ts";
+import type { Channel } from "../io/channel.ts";
+import { type Parser, peek } from "../io/parser.ts";
+import { Watchdog } from "../io/watchdog.ts";
+import type { Client } from "../path/request.ts";
+import { type Shared, shuttingDown } from "../path/shared.ts";
+
+/** A connection that holds no slot gets this long to say what it wanted, for the record. */
+const TURNED_AWAY_MS = 500;
+/** At shutdown, how long a connection that was just accepted gets to send its request. */
+const LAST_CALL_MS = 1000;
+
+/** Serves a connection whose first byte has come, up to its last reply. Never rejects. */
+export type WayIn = (connection: Connection) => Promise<void>;
+
+/** What lasts as long as one client's connection. */
+export class Connection {
+  readonly shared: Shared;
+  readonly watchdog: Watchdog = new Watchdog();
+  /** Set if the connection holds no slot. Its request is read only to be refused with this. */
+  readonly turnedAway?: ProxyError;
+  /** A PROXY header and TLS each put another in the place of these, before any way in sees them. */
+  channel: Channel;
+  client: Client;
+  /** What the current wait does when the proxy begins to shut down. */
+  onDrain: () => void = ignore;
+
+  constructor(shared: Shared, channel: Channel, { client, turnedAway }: { client: Client; turnedAway?: ProxyError }) {
+    this.shared = shared;
+    this.channel = channel;
+    this.client = client;
+    this.turnedAway = turnedAway;
+  }
+
+  /** Starts the time that the client has for a request, which `begins` and `read` then share. */
+  expectRequest(): void {
+    const { turnedAway, watchdog, shared } = this;
+    if (turnedAway) watchdog.limit(TURNED_AWAY_MS, () => turnedAway);
+    else watchdog.limit(shared.config.settings.headTimeout, tooSlow);
+  }
+
+  /** Gives what `parser` makes of the next bytes. A client that leaves or stays silent has asked nothing: `undefined`. */
+  async begins<T = number>(parser: Parser<T> = peek as Parser<T>, { isFirst = true } = {}): Promise<T | undefined> {
+    const { watchdog } = this;
+    this.onDrain = () => isFirst ? watchdog.limit(LAST_CALL_MS, tooSlow) : watchdog.cancel(shuttingDown());
+    try {
+      return await this.read(parser);
+    } catch (error) {
+      // Anyone else is closed without a word: a browser would take a 408 for the answer to its next request.
+      if (error !== this.turnedAway) this.channel.close();
+      return undefined;
+    } finally {
+      this.onDrain = ignore;
+    }
+  }
+
+  /** Reads a part of the request. Gives `undefined` if the client's FIN comes first. */
+  read<T>(parser: Parser<T>): Promise<T | undefined> {
+    return this.watchdog.within(this.channel.parse(parser));
+  }
+}
+
+function tooSlow(): ProxyError {
+  return new ProxyError("http_request_error", "the request head did not arrive in time", {
+    status: 408,
+    detail: "see --head-timeout",
+  });
+}

@@ -1,0 +1,46 @@
+// What the two ways of carrying share: a tunnel, and a plain request.
+
+import { connectionLost } from "../errors.ts";
+import type { RelayOptions } from "../io/relay.ts";
+import type { Origin } from "../route/origin.ts";
+import type { Route } from "./decide.ts";
+import type { Exchange } from "./exchange.ts";
+import { type Allowance, paced } from "./limits.ts";
+import type { Request } from "./request.ts";
+import type { Context } from "./shared.ts";
+
+/** A request that may be carried: by which route, within which limits, and where its bytes are counted. */
+export interface Carriage {
+  readonly route: Route;
+  readonly exchange: Exchange;
+  readonly allowance?: Allowance;
+}
+
+/** From here on the request counts as open, and a failure resets `origin`. */
+export function reached({ shared }: Context, exchange: Exchange, origin: Origin): void {
+  exchange.origin = origin;
+  shared.open.add(exchange);
+}
+
+export function relayOptions({ config, watchdog }: Context, { exchange, allowance }: Carriage): RelayOptions {
+  const { idleTimeout, halfCloseTimeout } = config.settings;
+  const options = { watchdog, traffic: exchange, idleTimeout, halfCloseTimeout };
+  if (!allowance?.limits.bandwidth) return options;
+  return {
+    ...options,
+    pace: (channel, source) =>
+      paced(source, allowance, (ms) => {
+        watchdog.extend(ms);
+        return channel.sleep(ms);
+      }),
+  };
+}
+
+/** Stops whatever the request is waiting for if the client resets. A FIN only means that it has no more to send. */
+export function watchClient({ channel, watchdog }: Pick<Request, "channel" | "watchdog">, onFin?: () => void): void {
+  channel.watch((reset) => {
+    if (!reset) return onFin?.();
+    channel.close();
+    watchdog.cancel(connectionLost());
+  });
+}

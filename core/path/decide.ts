@@ -1,0 +1,112 @@
+import { type Findings, ProxyError, usageError, withFindings } from "../errors.ts";
+import { fieldValue } from "../http/head.ts";
+import { canReach, type Config, type Profile, profileOf } from "../options/config.ts";
+import { SETTINGS } from "../options/settings.ts";
+import { type Parsed, parseOptions } from "../options/table.ts";
+import * as read from "../options/values.ts";
+import type { Address } from "../policy/address.ts";
+import { notTls } from "../policy/client_hello.ts";
+import { judge, type Policy } from "../policy/policy.ts";
+import { hasPort } from "../policy/rule.ts";
+import type { Target } from "../policy/target.ts";
+import type { Upstream } from "../route/upstream.ts";
+import { runHook } from "./hook.ts";
+import type { Request } from "./request.ts";
+import type { Context, Shared } from "./shared.ts";
+
+export interface Route {
+  readonly policy: Policy;
+  /** Empty for a direct route. */
+  readonly upstreams: readonly Upstream[];
+  readonly localAddress?: Address;
+  readonly found: Findings;
+}
+
+interface Asker {
+  readonly id: string;
+  readonly user?: string;
+}
+
+const DECISION = {
+  deny: { parse: read.text },
+  status: { parse: refusalStatus },
+  upstream: SETTINGS.upstream,
+  localAddress: SETTINGS.localAddress,
+  tag: { parse: read.text },
+};
+
+export function refuseLoop({ name }: Shared, { fields }: Request): void {
+  if (!fieldValue(fields, "via")?.includes(name)) return;
+  throw new ProxyError("proxy_loop_detected", "the request has already passed this proxy", {
+    detail: "see --upstream",
+  });
+}
+
+/** Applies the rules, then the embedder's hook, and chooses the way out. */
+export function decide(context: Context, request: Request, asker: Asker): Route | Promise<Route> {
+  const { config, shared } = context;
+  const { target, message } = request;
+  const profile = profileOf(config, asker.user);
+  const { rule, refusal, wouldDeny } = judge(profile.policy, target, shared.isOwnPort);
+  const found = { rule, wouldDeny };
+  if (refusal) throw withFindings(refusal, found);
+  if (message && requiresTls(config, target)) {
+    throw withFindings(notTls("the request is plain HTTP"), { ...found, rule: "require-tls" });
+  }
+  const { localAddress } = config.settings;
+  const route = { policy: profile.policy, upstreams: upstreamsFor(config, profile, target), localAddress, found };
+  if (!config.settings.decide) return route;
+  return askHook(context, request, asker).then((decision) => amended(route, decision), (error) => {
+    throw withFindings(error, found);
+  });
+}
+
+function amended(route: Route, decision: Parsed<typeof DECISION> | undefined): Route {
+  if (!decision) return route;
+  const { deny, status, tag, upstream: upstreams = route.upstreams, localAddress = route.localAddress } = decision;
+  const found = { ...route.found, tag };
+  if (deny === undefined) return { policy: route.policy, upstreams, localAddress, found };
+  throw new ProxyError("http_request_denied", deny || "denied", { status, found: { ...found, rule: "decide" } });
+}
+
+export function upstreamsFor(config: Config, { upstreams }: Profile, target: Target): readonly Upstream[] {
+  return upstreams.length > 0 && config.direct.match(target) ? [] : upstreams;
+}
+
+export function requiresTls({ settings }: Config, { port }: Target): boolean {
+  return settings.requireTls !== undefined && hasPort(settings.requireTls, port);
+}
+
+/** An answer that is not understood fails the request: `false` or `{ denied: "..." }` must not mean yes. */
+function askHook(
+  context: Context,
+  request: Request,
+  { id, user }: Asker,
+): Promise<Parsed<typeof DECISION> | undefined> {
+  const { client, method, target: { host, port }, fields, login } = request;
+  return runHook(context, { name: "decide", secret: login?.password }, async () => {
+    const headers = new Headers(fields as [string, string][]);
+    const answer = await context.config.settings.decide!({
+      id,
+      client: client.address,
+      user,
+      method,
+      host,
+      port,
+      headers,
+    });
+    if (answer === undefined || answer === null) return undefined;
+    const decision = parseOptions(DECISION, answer);
+    if (decision.status && decision.deny === undefined) throw usageError("`status` goes with `deny`");
+    if (!canReach(decision.upstream ?? [], context.shared.network)) {
+      throw usageError("the network has no connectTls");
+    }
+    return decision;
+  });
+}
+
+function refusalStatus(value: unknown): number {
+  const status = read.count(value);
+  if (status < 400 || status > 599) throw read.isNot(value, "a status from 400 to 599");
+  return status;
+}

@@ -1,0 +1,47 @@
+import { type Findings, fullReason, type ProxyError } from "../errors.ts";
+import type { ProxyRecord } from "../options/types.ts";
+import type { Origin } from "../route/origin.ts";
+import type { Attempt } from "./request.ts";
+
+/** What is known of one request so far. It ends as a record. */
+export class Exchange {
+  readonly id: string;
+  readonly attempt: Attempt;
+  user?: string;
+  found: Findings = {};
+  origin?: Origin;
+  status?: number;
+  bytesUp = 0;
+  bytesDown = 0;
+
+  constructor(id: string, attempt: Attempt) {
+    this.id = id;
+    this.attempt = attempt;
+  }
+
+  toRecord(error?: ProxyError): ProxyRecord {
+    const { client, startedAt, protocol, method, target } = this.attempt;
+    const { rule, wouldDeny, tag, upstream = this.origin?.upstream?.label } = this.found;
+    const elapsed = performance.now() - startedAt;
+    const time = new Date(Date.now() - elapsed).toISOString();
+    const record = { time, id: this.id, client: client.address } as ProxyRecord;
+    if (this.user !== undefined) record.user = this.user;
+    if (protocol) record.protocol = protocol;
+    if (method) record.method = method;
+    if (target) record.host = target.host;
+    if (target) record.port = target.port;
+    if (this.origin?.address) record.address = this.origin.address;
+    if (upstream) record.upstream = upstream;
+    if (this.status) record.status = this.status;
+    if (error) record.error = error.code;
+    if (error) record.reason = fullReason(error);
+    if (rule) record.rule = rule;
+    if (wouldDeny) record.wouldDeny = true;
+    if (tag !== undefined) record.tag = tag;
+    record.bytesUp = this.bytesUp;
+    record.bytesDown = this.bytesDown;
+    if (this.origin) record.connectMs = Math.round(this.origin.connectMs);
+    record.durationMs = Math.round(elapsed);
+    return record;
+  }
+}

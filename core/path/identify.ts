@@ -1,0 +1,63 @@
+import { ProxyError } from "../errors.ts";
+import { type Credentials, isSameSecret } from "../http/basic.ts";
+import { type Config, profileOf } from "../options/config.ts";
+import { parseAddress } from "../policy/address.ts";
+import { runHook } from "./hook.ts";
+import type { Allowance } from "./limits.ts";
+import type { Client, Identity, Request } from "./request.ts";
+import type { Context } from "./shared.ts";
+
+/** Finds out who is asking. */
+export function identify(
+  context: Context,
+  { client, login, identity }: Pick<Request, "client" | "login" | "identity">,
+): Identity | Promise<Identity> {
+  const { config } = context;
+  if (identity?.config === config) return identity;
+  checkClient(config, client);
+  return config.needsLogin ? logIn(context, client, login) : { user: client.certificate?.name, config };
+}
+
+/** Takes one of the client's slots, if it has limits. */
+export function admit({ shared, config }: Context, { address }: Client, user?: string): Allowance | undefined {
+  const { limits } = profileOf(config, user);
+  return limits && shared.clients.admit(user === undefined ? address : `user ${user}`, limits);
+}
+
+function checkClient({ clients, tls }: Config, { address, certificate }: Client): void {
+  const parsed = clients && parseAddress(address);
+  if (clients && !(parsed && clients.find(parsed))) {
+    throw new ProxyError("http_request_denied", "this client may not use the proxy", {
+      detail: `to allow it, add --allow-client ${address}`,
+      found: { rule: "allow-client" },
+    });
+  }
+  if (tls?.clientCa !== certificate?.ca) {
+    throw new ProxyError("http_request_denied", "the rules for client certificates have changed; connect again");
+  }
+}
+
+async function logIn(context: Context, { address }: Client, login: Request["login"]): Promise<Identity> {
+  const { shared: { clients }, config } = context;
+  if (login) {
+    // Wrong passwords count against the address's rate. Once that is used up, the next guess is not even checked.
+    const { maxRate: rate } = config.settings;
+    if (rate) clients.checkRate(address, rate);
+    if (await isValid(context, address, login)) return { user: login.username, config };
+    if (rate) clients.admit(address, { rate }).release();
+  }
+  const message = login === undefined ? "this proxy needs a login" : "wrong name or password";
+  throw new ProxyError("http_request_denied", message, { status: 407 });
+}
+
+function isValid(context: Context, client: string, { username, password }: Credentials): boolean | Promise<boolean> {
+  const { passwords, settings: { authenticate } } = context.config;
+  const expected = passwords.get(username);
+  // An unknown name costs the same comparison as a known one.
+  if (expected !== undefined || !authenticate) return isSameSecret(password, expected ?? "-") && expected !== undefined;
+  return runHook(
+    context,
+    { name: "authenticate", secret: password },
+    async () => await authenticate({ username, password, client }) === true,
+  );
+}

@@ -1,0 +1,58 @@
+// What a way in hands to the path. Nothing here belongs to one wire protocol.
+
+import type { ProxyError } from "../errors.ts";
+import type { Credentials } from "../http/basic.ts";
+import type { Field } from "../http/field_line.ts";
+import type { Message } from "../http/message.ts";
+import type { Channel } from "../io/channel.ts";
+import type { Watchdog } from "../io/watchdog.ts";
+import type { Config } from "../options/config.ts";
+import type { Protocol } from "../options/types.ts";
+import type { Target } from "../policy/target.ts";
+import type { KeptOrigin } from "../route/origin.ts";
+
+/** Who is at the other end, for as long as a connection lasts. */
+export interface Client {
+  /** An IP address; behind a listed balancer, the one that its PROXY header gave. */
+  readonly address: string;
+  /** Its certificate's common name, and the CA that vouched for it. */
+  readonly certificate?: { readonly name: string; readonly ca: string };
+  readonly kept: KeptOrigin;
+}
+
+/** Who a client has proved to be, and under which settings. */
+export interface Identity {
+  readonly user?: string;
+  readonly config: Config;
+}
+
+/** Something that a client began to send. It is owed an answer and a record, whether or not it can be read. */
+export interface Attempt {
+  readonly client: Client;
+  readonly startedAt: number;
+  readonly protocol?: Protocol;
+  readonly method?: string;
+  readonly target?: Target;
+  /** Says no, or breaks off an answer that has begun. Gives true if the client was told the error's status. */
+  refuse(error: ProxyError): Promise<boolean>;
+}
+
+export interface Request extends Attempt {
+  readonly method: string;
+  readonly target: Target;
+  readonly fields: readonly Field[];
+  /** The protocol as `Via` spells it. */
+  readonly version: string;
+  /** `null` is a login that could not be read. */
+  readonly login?: Credentials | null;
+  /** Set by a way in that had to answer the login before the request came. */
+  readonly identity?: Identity;
+  /** Where the client's bytes come and go. */
+  readonly channel: Channel;
+  /** Bounds each of the request's waits. Cancelling it ends the request. */
+  readonly watchdog: Watchdog;
+  /** Set for plain HTTP. Any other request asks for a tunnel. */
+  readonly message?: Message;
+  /** Says yes to a tunnel. */
+  accept(): Promise<void>;
+}

@@ -1,0 +1,23 @@
+import { ignore } from "../errors.ts";
+import { linger, LINGER_MS, refusal } from "../http/reply.ts";
+import type { Connection } from "../inbound/connection.ts";
+import { requestStart, serveHttp1 } from "../inbound/http1/serve.ts";
+import { sayLastWord } from "../inbound/last_word.ts";
+import { idleTooLong } from "../io/relay.ts";
+import { readPreamble } from "./preamble.ts";
+
+/** A connection from accept to close. */
+export async function serveConnection(connection: Connection): Promise<void> {
+  const { shared: { config }, watchdog, turnedAway } = connection;
+  connection.expectRequest();
+  if (!config.balancers && !config.tls || await readPreamble(connection)) {
+    const firstByte = await connection.begins(requestStart);
+    if (firstByte !== undefined) await serveHttp1(connection);
+    else if (turnedAway) await sayLastWord(connection, refusal(turnedAway, {}));
+  }
+  const { channel, client } = connection;
+  client.kept.close();
+  if (!channel.closed) await watchdog.wait(linger(channel), LINGER_MS, idleTooLong).catch(ignore);
+  watchdog.stop();
+  channel.close();
+}

@@ -1,0 +1,106 @@
+import { listenError } from "../adapters/errors.ts";
+import { withFilesRead } from "../adapters/files.ts";
+import { networkOf } from "../adapters/network.ts";
+import type { Listener, OnSocket, Runtime } from "../adapters/runtime.ts";
+import { checkCertificate, checkCredentials } from "../adapters/tls/check.ts";
+import { Admin } from "../core/admin/admin.ts";
+import { usageError } from "../core/errors.ts";
+import { compile, type Config } from "../core/options/config.ts";
+import { type Listening, ownPorts, refuseOpenProxy, splitOptions } from "../core/options/listening.ts";
+import { naming } from "../core/options/table.ts";
+import type { ServeOptions } from "../core/options/types.ts";
+import type { Endpoint } from "../core/options/values.ts";
+import { isUnspecified } from "../core/policy/address.ts";
+import { authority } from "../core/policy/target.ts";
+import type { ProxyControls } from "../core/proxy.ts";
+import { Engine } from "../core/server/engine.ts";
+
+/** A proxy that is listening. */
+export interface ProxyServer extends ProxyControls<ServeOptions> {
+  /** What a client on this machine uses as its proxy URL. */
+  readonly url: string;
+  readonly port: number;
+  /** Set if the `admin` option was. */
+  readonly adminUrl?: string;
+}
+
+/** Reads the files and checks everything that can be checked without listening. */
+export function prepare(runtime: Runtime, options: ServeOptions): { listening: Listening; config: Config } {
+  const { listening, rest } = splitOptions(options);
+  const config = compile(withFilesRead(rest), networkOf(runtime));
+  refuseOpenProxy(listening.listen, config);
+  for (const name of ["tlsCert", "tlsClientCa", "upstreamCa"] as const) {
+    const pem = config.settings[name];
+    if (pem) naming(name, () => checkCertificate(pem));
+  }
+  if (config.tls) checkCredentials(config.tls);
+  return { listening, config };
+}
+
+export async function serveOn(runtime: Runtime, options: ServeOptions = {}): Promise<ProxyServer> {
+  const { listening, config } = prepare(runtime, options);
+  const bound: Endpoint[] = [];
+  const engine = new Engine(config, networkOf(runtime), ownPorts(bound, runtime.isLocal));
+  const admin = new Admin(engine);
+
+  async function open(endpoint: Endpoint, onSocket: OnSocket, reusePort = false): Promise<Listener> {
+    const listener = await listenOn(runtime, { ...endpoint, reusePort }, onSocket);
+    bound.push({ ...endpoint, port: listener.port });
+    return listener;
+  }
+
+  // The admin port opens first, so that it is known as our own before any tunnel can ask for it.
+  const adminListener = listening.admin && await open(listening.admin, (socket, peer) => admin.handle(socket, peer));
+  const listener = await open(listening.listen, (socket, peer) => engine.handle(socket, peer), listening.reusePort)
+    .catch((error) => {
+      adminListener?.close();
+      throw error;
+    });
+
+  async function close(options?: Parameters<ProxyServer["close"]>[0]): Promise<void> {
+    const drained = engine.close(options);
+    listener.close();
+    await drained;
+    adminListener?.close();
+    admin.close();
+  }
+
+  let current = { ...options };
+  return {
+    url: localUrl(config.tls ? "https" : "http", { ...listening.listen, port: listener.port }),
+    port: listener.port,
+    adminUrl: adminListener && localUrl("http", { ...listening.admin!, port: adminListener.port }),
+    tunnels: () => engine.tunnels(),
+    update(changes) {
+      const next = prepare(runtime, { ...current, ...changes });
+      refuseMove(listening, next.listening);
+      engine.replaceConfig(next.config);
+      current = { ...current, ...changes };
+    },
+    close,
+    [Symbol.asyncDispose]: () => close(),
+  };
+}
+
+export function listenOn(
+  runtime: Runtime,
+  { address, port, reusePort }: Endpoint & { reusePort?: boolean },
+  onSocket: OnSocket,
+): Promise<Listener> {
+  return runtime.listen({ address: address.text, port, reusePort }, onSocket).catch((error) => {
+    throw listenError(authority({ host: address.text, port }), error);
+  });
+}
+
+function refuseMove(before: Listening, after: Listening): void {
+  const spell = (value: Listening[keyof Listening]): unknown =>
+    typeof value === "object" ? `${value.address.text} ${value.port}` : value;
+  for (const name of ["listen", "admin", "reusePort"] as const) {
+    if (spell(before[name]) !== spell(after[name])) throw usageError(`\`${name}\`: this takes a restart to change`);
+  }
+}
+
+function localUrl(scheme: string, { address, port }: Endpoint): string {
+  const loopback = address.family === 4 ? "127.0.0.1" : "::1";
+  return `${scheme}://${authority({ host: isUnspecified(address) ? loopback : address.text, port })}`;
+}
