@@ -40,10 +40,42 @@ export interface Network {
   connectTls?(socket: Socket, options: { host: string; ca?: string }): Promise<Socket>;
   /**
    * Starts TLS as a server. With `clientCa`, it must reject any client without a valid certificate from that CA.
-   * Needed for `tlsCert`.
+   * With `http2`, it offers that by ALPN. Needed for `tlsCert`.
    */
   acceptTls?(
     socket: Socket,
-    credentials: { cert: string; key: string; clientCa?: string },
+    credentials: { cert: string; key: string; clientCa?: string; http2?: boolean },
   ): Promise<{ socket: Socket; commonName?: string }>;
+  /** Speaks HTTP/2's framing as a server. Needed for `http2`. */
+  serveHttp2?(socket: Socket, options: Http2Options): Http2Session;
+}
+
+export interface Http2Options {
+  maxStreams: number;
+  onStream(stream: Http2Stream): void;
+}
+
+export interface Http2Session {
+  /** Resolves when either side has ended the connection. */
+  readonly closed: Promise<void>;
+  /** Sends GOAWAY, and ends the connection after its last stream. */
+  goAway(): void;
+  /** Ends it now, and resets its streams. */
+  destroy(): void;
+}
+
+type Fields = readonly (readonly [name: string, value: string])[];
+
+/** One stream, where END_STREAM is FIN and RST_STREAM is a reset. */
+export interface Http2Stream extends Socket {
+  /** With the pseudo-fields. */
+  readonly fields: Fields;
+  /** False if the stream ended with its head. */
+  readonly hasContent: boolean;
+  readonly trailers: Fields;
+  onReset(): void;
+  /** Sends an interim head or the final one. */
+  respond(status: number, fields: Fields, options?: { mayHaveTrailers?: boolean }): void;
+  setTrailers(fields: Fields): void;
+  destroy(reset: boolean): void;
 }

@@ -24,7 +24,7 @@ const spareServers = new WeakMap<Credentials, tls.Server[]>();
 /** Digests of a CA and a client certificate that passed a full handshake together. */
 const verifiedPairs = new Set<string>();
 
-function createServer({ cert, key, clientCa }: Credentials): tls.Server {
+function createServer({ cert, key, clientCa, http2 }: Credentials): tls.Server {
   const verify = clientCa !== undefined;
   return tls.createServer({
     cert,
@@ -34,7 +34,7 @@ function createServer({ cert, key, clientCa }: Credentials): tls.Server {
     rejectUnauthorized: verify,
     secureOptions: verify ? constants.SSL_OP_NO_TICKET : 0,
     minVersion: "TLSv1.2",
-    ALPNProtocols: ["http/1.1"],
+    ALPNProtocols: http2 ? ["h2", "http/1.1"] : ["http/1.1"],
   });
 }
 

@@ -7,7 +7,7 @@ import { formatHead, type Version } from "./head.ts";
 /** How long a last reply waits for the client to read it and close. */
 export const LINGER_MS = 2000;
 
-const AGENT: Field = ["Proxy-Agent", "Underpass"];
+export const AGENT: Field = ["Proxy-Agent", "Underpass"];
 
 const REASONS: Record<number, string> = {
   200: "OK",
@@ -44,24 +44,24 @@ interface ReplyOptions {
   fields?: readonly Field[];
 }
 
-/** A whole response of the proxy's own. */
-export function ownReply(status: number, text: string, options: ReplyOptions = {}): Uint8Array {
-  const { version = "1.1", type = "text/plain; charset=utf-8", fields = [] } = options;
-  const body = utf8(text);
-  const connection = options.keepAlive ? "keep-alive" : "close";
-  const head = formatHead(`HTTP/${version} ${status} ${REASONS[status] ?? "Refused"}`, [
-    AGENT,
-    ...fields,
-    ["Content-Type", type],
-    ["X-Content-Type-Options", "nosniff"],
-    ["Content-Length", String(body.length)],
-    ["Connection", connection],
-    ["Proxy-Connection", connection],
-  ]);
-  return options.method === "HEAD" ? head : concat([head, body]);
+/** An answer of the proxy's own, in any version of HTTP. */
+interface OwnContent {
+  fields: Field[];
+  body: Uint8Array;
 }
 
-export function refusal(error: ProxyError, options: ReplyOptions): Uint8Array {
+function ownContent(text: string, { type = "text/plain; charset=utf-8", fields = [] }: ReplyOptions): OwnContent {
+  const body = utf8(text);
+  return {
+    body,
+    fields: [AGENT, ...fields, ["Content-Type", type], ["X-Content-Type-Options", "nosniff"], [
+      "Content-Length",
+      String(body.length),
+    ]],
+  };
+}
+
+export function refusalContent(error: ProxyError): OwnContent {
   const reason = printable(shorten(error.message, 500));
   // A structured-field string holds printable ASCII only (RFC 9651 §3.3.3).
   const details = reason.replace(/[^\x20-\x7e]/g, "?").replace(/["\\]/g, "\\$&");
@@ -69,7 +69,29 @@ export function refusal(error: ProxyError, options: ReplyOptions): Uint8Array {
   const fields: Field[] = [["Proxy-Status", `underpass; error=${error.code}${received}; details="${details}"`]];
   if (error.status === 407) fields.push(["Proxy-Authenticate", 'Basic realm="Underpass", charset="UTF-8"']);
   if (error.status === 429 || error.status === 503) fields.push(["Retry-After", "1"]);
-  return ownReply(error.status, `${reason}\n`, { ...options, fields });
+  return ownContent(`${reason}\n`, { fields });
+}
+
+export function ownReply(status: number, text: string, options: ReplyOptions = {}): Uint8Array {
+  return inHttp1(status, ownContent(text, options), options);
+}
+
+export function refusal(error: ProxyError, options: ReplyOptions): Uint8Array {
+  return inHttp1(error.status, refusalContent(error), options);
+}
+
+function inHttp1(
+  status: number,
+  { fields, body }: OwnContent,
+  { version = "1.1", method, keepAlive }: ReplyOptions,
+): Uint8Array {
+  const connection = keepAlive ? "keep-alive" : "close";
+  const head = formatHead(`HTTP/${version} ${status} ${REASONS[status] ?? "Refused"}`, [
+    ...fields,
+    ["Connection", connection],
+    ["Proxy-Connection", connection],
+  ]);
+  return method === "HEAD" ? head : concat([head, body]);
 }
 
 /**

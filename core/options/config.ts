@@ -41,7 +41,7 @@ export interface Config {
   readonly resolver: Resolver;
   /** For an upstream's answer. */
   readonly answerTimeout: number;
-  readonly tls?: { cert: string; key: string; clientCa?: string };
+  readonly tls?: { cert: string; key: string; clientCa?: string; http2?: boolean };
 }
 
 export function compile(options: ProxyOptions, network: Network): Config {
@@ -51,6 +51,7 @@ export function compile(options: ProxyOptions, network: Network): Config {
   if ([everyone, ...profiles.values()].some(({ upstreams }) => !canReach(upstreams, network))) {
     throw usageError("`upstream`: an https:// upstream needs a network with connectTls");
   }
+  if (settings.http2 && !network.serveHttp2) throw usageError("`http2`: this needs a network with serveHttp2");
   const fixed = new Map<string, Address[]>();
   for (const { name, addresses } of settings.resolve ?? []) fixed.set(name, [...fixed.get(name) ?? [], ...addresses]);
   return {
@@ -129,11 +130,11 @@ function logins({ user, users, authenticate, tlsClientCa }: Settings): Pick<Conf
   return { passwords, needsLogin };
 }
 
-function tlsCredentials({ tlsCert, tlsKey, tlsClientCa }: Settings, network: Network): Config["tls"] {
+function tlsCredentials({ tlsCert, tlsKey, tlsClientCa, http2 }: Settings, network: Network): Config["tls"] {
   if (!tlsCert && !tlsKey && !tlsClientCa) return undefined;
   if (!tlsCert || !tlsKey) throw usageError("a TLS listener needs both `tlsCert` and `tlsKey`");
   if (!network.acceptTls) throw usageError("`tlsCert`: a TLS listener needs a network with acceptTls");
-  return { cert: tlsCert, key: tlsKey, clientCa: tlsClientCa };
+  return { cert: tlsCert, key: tlsKey, clientCa: tlsClientCa, http2 };
 }
 
 function joined(first: Rule[] = [], second: Rule[] = []): Rule[] {

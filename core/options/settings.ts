@@ -41,6 +41,8 @@ const CLIENTS = {
   user: { value: "NAME:PASSWORD", ...many(read.credentials), help: "Require a login" },
   users: { parse: parseUsers },
   authKeepAlive: { ...toggle, help: "Keep the connection open after a 407" },
+  socks: { ...toggle, help: "Also take SOCKS5, on the same port" },
+  http2: { ...toggle, help: "Also take HTTP/2, on the same port" },
   tlsCert: { ...certificate, help: "Listen with TLS, with this certificate" },
   tlsKey: { ...privateKey, help: "The certificate's key" },
   tlsClientCa: { ...certificate, help: "Require a client certificate from this CA" },

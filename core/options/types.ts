@@ -113,6 +113,10 @@ export interface ProxyOptions<File = TextFile> extends ClientLimits {
   users?: Readonly<Record<string, UserOptions>>;
   /** After a 407, reads another request from the same connection. */
   authKeepAlive?: boolean;
+  /** Also takes SOCKS5 clients. */
+  socks?: boolean;
+  /** Also takes HTTP/2 clients: by ALPN with TLS, and else by prior knowledge. */
+  http2?: boolean;
 
   /** `http://`, `https://`, `socks5://`, `socks4://` or `socks4a://` proxies, tried in order. */
   upstream?: Many<string>;

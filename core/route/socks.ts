@@ -6,10 +6,10 @@ import { addressBytes } from "../policy/address.ts";
 import type { Target } from "../policy/target.ts";
 import { toBytes } from "../text.ts";
 
-const VERSION = 5;
-const CONNECT = 1;
-const METHOD = { none: 0, password: 2 };
-const ADDRESS = { ipv4: 1, name: 3, ipv6: 4 };
+export const VERSION = 5;
+export const CONNECT = 1;
+export const METHOD = { none: 0, password: 2 };
+export const ADDRESS = { ipv4: 1, name: 3, ipv6: 4 };
 
 /** The reply codes of RFC 1928 §6. */
 const FAILURES: Record<number, [ErrorCode, string] | undefined> = {

@@ -1,9 +1,9 @@
 import { ignore } from "../errors.ts";
 import { linger, LINGER_MS, refusal } from "../http/reply.ts";
 import type { Connection } from "../inbound/connection.ts";
-import { requestStart, serveHttp1 } from "../inbound/http1/serve.ts";
 import { sayLastWord } from "../inbound/last_word.ts";
 import { idleTooLong } from "../io/relay.ts";
+import { wayInParser } from "./choose_way_in.ts";
 import { readPreamble } from "./preamble.ts";
 
 /** A connection from accept to close. */
@@ -11,8 +11,8 @@ export async function serveConnection(connection: Connection): Promise<void> {
   const { shared: { config }, watchdog, turnedAway } = connection;
   connection.expectRequest();
   if (!config.balancers && !config.tls || await readPreamble(connection)) {
-    const firstByte = await connection.begins(requestStart);
-    if (firstByte !== undefined) await serveHttp1(connection);
+    const wayIn = await connection.begins(wayInParser(config.settings));
+    if (wayIn) await wayIn(connection);
     else if (turnedAway) await sayLastWord(connection, refusal(turnedAway, {}));
   }
   const { channel, client } = connection;

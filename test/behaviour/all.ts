@@ -1,16 +1,26 @@
 import { describe } from "node:test";
 import { test } from "../support/test.ts";
+import { speaking } from "../support/ways_in.ts";
 import { chaining } from "./chaining.ts";
 import { handshake } from "./handshake.ts";
 import { keptOrigins } from "./kept_origins.ts";
+import { logins } from "./logins.ts";
 import { plainHttp } from "./plain_http.ts";
 import { relay } from "./relay.ts";
 import { replies } from "./replies.ts";
+import { socks5 } from "./socks5.ts";
 import { uploads } from "./uploads.ts";
 
 /** What the proxy does, stated once and run in each world. */
-export function behaviourIn(worldName, makeWorld) {
-  for (const suite of [handshake, relay, chaining, plainHttp, uploads, replies, keptOrigins]) {
-    describe(`${suite.name}, ${worldName}`, () => suite((name, body) => test(name, (t) => body(makeWorld(t)))));
+export function behaviourIn(worldName, makeWorld, protocols) {
+  const run = (suite, name, make) =>
+    describe(`${suite.name}, ${name}`, () => suite((name, body) => test(name, (t) => body(make(t)))));
+  for (const suite of [handshake, logins, relay, chaining, plainHttp, uploads, replies, keptOrigins, socks5]) {
+    run(suite, worldName, makeWorld);
+  }
+  for (const protocol of protocols) {
+    for (const suite of [logins, relay]) {
+      run(suite, `${worldName}, by ${protocol}`, (t) => speaking(protocol, makeWorld(t)));
+    }
   }
 }

@@ -99,36 +99,6 @@ export function handshake(test) {
     assertMatch((await proxy.records.next()).reason, /add 25 to --allow-port/);
   });
 
-  test("records a tunnel once, with its payload bytes", async (world) => {
-    const origin = await world.origin();
-    const proxy = await world.proxy({ user: "ann:secret", decide: () => ({ tag: "job 7" }) });
-    const [client, server] = await proxy.tunnel(origin, basic("ann:secret"));
-    client.send("abc");
-    server.send("defgh");
-    await Promise.all([server.expect("abc"), client.expect("defgh")]);
-    assertEquals(proxy.tunnels().map(({ user }) => user), ["ann"]);
-    client.end();
-    server.end();
-    const { time, id, connectMs, durationMs, ...rest } = await proxy.records.next();
-    assert(Math.abs(Date.parse(time) - Date.now()) < 60_000 && id && connectMs <= durationMs);
-    assertEquals(rest, {
-      client: "127.0.0.1",
-      user: "ann",
-      protocol: "http/1.1",
-      method: "CONNECT",
-      host: "127.0.0.1",
-      port: origin.port,
-      address: "127.0.0.1",
-      status: 200,
-      rule: "allow * (default)",
-      tag: "job 7",
-      bytesUp: 3,
-      bytesDown: 5,
-    });
-    await proxy.close();
-    assertEquals([proxy.records.all.length, proxy.tunnels()], [1, []]);
-  });
-
   test("challenges with 407 and accepts the retry on a new connection", async (world) => {
     const { target } = await world.origin();
     const proxy = await world.proxy({ user: ["test:test", "jö:p:%@ß€"] });

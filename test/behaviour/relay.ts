@@ -27,7 +27,11 @@ export function relay(test) {
     const proxy = await world.proxy({ allow: [] });
     const client = await proxy.open();
     assert(await client.send(Buffer.concat([Buffer.from(connectHead(origin.target)), noise(8 * MB)])));
-    assertMatch(await client.text(), /^HTTP\/1.1 403 .*allow list\n$/s);
+    // SOCKS5 has only a code to say it with.
+    assertMatch(
+      await client.text(),
+      world.protocol === "socks5" ? /^HTTP\/1.1 403 / : /^HTTP\/1.1 403 .*allow list\n$/s,
+    );
     assertEquals(origin.peers.all.length, 0);
   });
 
@@ -172,7 +176,8 @@ export function relay(test) {
     const proxy = await world.proxy({ maxConnections: 2 });
     const silent = await proxy.open();
     await proxy.tunnel(origin);
-    assertMatch(await (await proxy.send(connectHead(origin.target))).head(), / 503 .*connection_limit_reached/s);
+    const expected = world.protocol === "socks5" ? / 503 / : / 503 .*connection_limit_reached/s;
+    assertMatch(await (await proxy.send(connectHead(origin.target))).head(), expected);
     silent.close();
     await eventually(async () => await proxy.status(connectHead(origin.target)) === 200);
   });

@@ -93,11 +93,11 @@ export const BROWSER_FLAGS = [
   "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1",
 ];
 
-export async function browserPage(t, proxy) {
+export async function browserPage(t, proxy, flags = []) {
   const browser = await chromium.launch({
     executablePath: onPath("chromium"),
     proxy: proxy && { server: proxy.url, bypass: "<-loopback>" },
-    args: BROWSER_FLAGS,
+    args: [...BROWSER_FLAGS, ...flags],
   });
   t.defer(() => browser.close());
   return browser.newPage({ ignoreHTTPSErrors: true, viewport: { width: 1150, height: 720 } });

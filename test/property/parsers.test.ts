@@ -5,6 +5,7 @@ import { Body } from "../../core/http/body.ts";
 import { STRICT, TOLERANT } from "../../core/http/field_line.ts";
 import { requestParser, responseParser } from "../../core/http/head.ts";
 import { interpret } from "../../core/http/request.ts";
+import { credentials, greeting, socksRequest } from "../../core/inbound/socks5.ts";
 import { Channel } from "../../core/io/channel.ts";
 import { parserFor } from "../../core/io/parser.ts";
 import { ProxyError } from "../../core/mod.ts";
@@ -66,6 +67,12 @@ const STREAMED = {
       return [await drain(body), body.trailer];
     },
     ["3  \r\nabc\n0\nT : v\r\n w\r\n\r\n"],
+  ],
+  "SOCKS5 greeting": [(channel) => channel.parse(parserFor(greeting())), ["\x05\x02\0\x02", "\x05\0"]],
+  "SOCKS5 login": [(channel) => channel.parse(parserFor(credentials())), ["\x01\x01a\x02bc", "\x01\0\0"]],
+  "SOCKS5 request": [
+    (channel) => channel.parse(parserFor(socksRequest())),
+    ["\x05\x01\0\x01abcd\0\x01", "\x05\x01\0\x03\x06a.test\x01\xbb", `\x05\x02\0\x04${"a".repeat(18)}`],
   ],
   "SOCKS4 reply": [(channel) => channel.parse(parserFor(socks4Reply())), ["\0\x5a\0\0abcd"]],
   "ClientHello": [

@@ -1,4 +1,4 @@
 import { behaviourIn } from "../behaviour/all.ts";
 import { socketWorld } from "../support/socket_world.ts";
 
-behaviourIn("over sockets", socketWorld);
+behaviourIn("over sockets", socketWorld, ["socks5", "h2"]);

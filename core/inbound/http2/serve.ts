@@ -1,0 +1,88 @@
+import { ignore, ProxyError } from "../../errors.ts";
+import { idleTooLong } from "../../io/relay.ts";
+import type { Http2Session, Http2Stream } from "../../network.ts";
+import type { Connection } from "../connection.ts";
+import { Http2Request } from "./request.ts";
+
+/** Requests at once on one connection, counting those that their client has reset and that have yet to end. */
+const MAX_STREAMS = 1000;
+/** How far the streams that were reset unanswered may get ahead of the others (CVE-2023-44487). */
+const MAX_ABANDONED = 500;
+
+const GOODBYE_MS = 1000;
+
+/** HTTP/2: each stream is a request of its own (RFC 9113 §8.5). */
+export function serveHttp2(connection: Connection): Promise<void> {
+  return new Http2Connection(connection).serve();
+}
+
+class Http2Connection {
+  readonly #connection: Connection;
+  readonly #open = new Map<Http2Request, Promise<void>>();
+  readonly #session: Http2Session;
+  /** The requests that were let in. The connection's own slot is good for one of them. */
+  #admitted = 0;
+  #abandoned = 0;
+
+  constructor(connection: Connection) {
+    this.#connection = connection;
+    this.#session = connection.shared.network.serveHttp2!(connection.channel.detach(), {
+      maxStreams: MAX_STREAMS,
+      onStream: (stream) => this.#onStream(stream),
+    });
+  }
+
+  async serve(): Promise<void> {
+    const { watchdog, shared, channel } = this.#connection;
+    const session = this.#session;
+    this.#connection.onDrain = () => session.goAway();
+    if (shared.isDraining) session.goAway();
+    await watchdog.within(session.closed).catch((reason) => {
+      this.#cancelAll(reason);
+      return this.#sayGoodbye();
+    });
+    session.destroy();
+    channel.close();
+    // Tunnels may still be passing on what came before. They have their own limits, but shutdown must reach them.
+    watchdog.guard((reason) => watchdog.isCancelled && this.#cancelAll(reason), 0, idleTooLong);
+    await Promise.all(this.#open.values());
+  }
+
+  #cancelAll(reason: unknown): void {
+    for (const request of this.#open.keys()) request.watchdog.cancel(reason);
+  }
+
+  /** A client that opened a stream just now learns from the GOAWAY that it may send it again. */
+  #sayGoodbye(): Promise<void> {
+    this.#session.goAway();
+    return this.#connection.watchdog.wait(this.#session.closed, GOODBYE_MS, idleTooLong).catch(ignore);
+  }
+
+  #onStream(stream: Http2Stream): void {
+    const { watchdog, turnedAway } = this.#connection;
+    if (this.#open.size === MAX_STREAMS || watchdog.isCancelled) {
+      stream.destroy(true);
+      return this.#count({ isAbandoned: true });
+    }
+    if (this.#open.size === 0 && !turnedAway) watchdog.limit(0, idleTooLong);
+    const request = new Http2Request(this.#connection, stream);
+    this.#open.set(request, this.#serve(request));
+  }
+
+  async #serve(request: Http2Request): Promise<void> {
+    const { shared, turnedAway } = this.#connection;
+    const refusal = turnedAway ?? (this.#admitted > 0 ? shared.takeSlot() : undefined);
+    if (!refusal) this.#admitted++;
+    await request.serve(refusal);
+    if (!refusal && --this.#admitted > 0) shared.returnSlot();
+    this.#open.delete(request);
+    if (this.#open.size === 0 && !turnedAway) this.#connection.expectRequest();
+    this.#count({ isAbandoned: !request.isAnswered });
+  }
+
+  #count({ isAbandoned }: { isAbandoned: boolean }): void {
+    this.#abandoned = Math.max(0, this.#abandoned + (isAbandoned ? 1 : -1));
+    if (this.#abandoned <= MAX_ABANDONED) return;
+    this.#connection.watchdog.cancel(new ProxyError("connection_terminated", "the client gave up too many streams"));
+  }
+}

@@ -1,0 +1,268 @@
+import { Buffer } from "node:buffer";
+import { once } from "node:events";
+import { describe } from "node:test";
+import tls from "node:tls";
+import { flood } from "../behaviour/uploads.ts";
+import { assert, assertEquals, assertMatch } from "../support/assert.ts";
+import { ca, server as identity } from "../support/certificates.ts";
+import { digest, noise } from "../support/peer.ts";
+import { answering, dechunk, message } from "../support/plain.ts";
+import { socketWorld } from "../support/socket_world.ts";
+import { eventually, pick, test } from "../support/test.ts";
+import { http2Client, streamPeer } from "../support/ways_in.ts";
+
+async function session(t, options = {}) {
+  const world = socketWorld(t);
+  const [origin, proxy] = [await world.origin(), await world.proxy({ http2: true, ...options })];
+  const client = http2Client(await proxy.open());
+  const connect = ({ target } = origin) => streamPeer(client, { ":method": "CONNECT", ":authority": target });
+  const plain = (headers, options) =>
+    streamPeer(client, { ":scheme": "http", ":authority": origin.target, ":path": "/p?q", ...headers }, options);
+  return { world, origin, proxy, client, connect, plain };
+}
+
+function frame(type, flags, id, payload = "") {
+  const head = Buffer.from([0, payload.length >> 8, payload.length & 255, type, flags, 0, 0, 0, 0]);
+  head.writeUInt32BE(id, 5);
+  return head.toString("latin1") + payload;
+}
+
+const PREFACE = `PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n${frame(4, 0, 0)}`;
+const block = (fields) =>
+  fields.map((field) => `\0${field.map((text) => String.fromCharCode(text.length) + text).join("")}`).join("");
+
+/** Waits until `count` has stopped growing. */
+function levelsOff(count) {
+  let [quiet, before] = [0, -1];
+  return eventually(() => (quiet = before === (before = count()) ? quiet + 1 : 0) === 10);
+}
+
+describe("HTTP/2", () => {
+  test("is offered by ALPN only when asked for, beside HTTP/1.1", async (t) => {
+    const world = socketWorld(t);
+    const origin = await world.origin({ serve: (peer) => peer.echo() });
+    for (const http2 of [false, true]) {
+      const { port } = await world.proxy({ http2, tlsCert: identity.cert, tlsKey: identity.key });
+      const socket = tls.connect({ host: "127.0.0.1", port, ca: ca.cert, ALPNProtocols: ["h2", "http/1.1"] });
+      t.defer(() => socket.destroy());
+      await once(socket, "secureConnect");
+      assertEquals(socket.alpnProtocol, http2 ? "h2" : "http/1.1");
+      if (!http2) continue;
+      const tunnel = streamPeer(http2Client({ socket }), { ":method": "CONNECT", ":authority": origin.target });
+      tunnel.send(noise(3e6)).then(() => tunnel.end());
+      assertEquals(digest(await tunnel.bytes(Infinity)), digest(noise(3e6)));
+    }
+  });
+
+  test("holds back a stalled stream in either direction, and no other", async (t) => {
+    const { world, origin, connect } = await session(t);
+    const [down, up] = [connect(), connect()];
+    await Promise.all([down.response, up.response]);
+    const floods = [flood(await origin.next(), 100), flood(await origin.next(), 100), flood(up, 100)];
+    await levelsOff(() => floods.reduce((sum, { sent }) => sum + sent, 0));
+    assert(floods.every(({ sent }) => sent < 40), JSON.stringify(floods));
+    const lively = connect(await world.origin({ serve: (peer) => peer.echo() }));
+    lively.send(noise(3e6)).then(() => lively.end());
+    assertEquals(digest(await lively.bytes(Infinity)), digest(noise(3e6)));
+  });
+
+  test("holds back an origin whose client opened every window and reads nothing", async (t) => {
+    const { origin, proxy } = await session(t);
+    const head = block([[":method", "CONNECT"], [":authority", origin.target]]);
+    await proxy.send(
+      PREFACE + frame(4, 0, 0, "\0\x04\x7f\0\0\0") + frame(8, 0, 0, "\x7f\0\0\0") + frame(1, 4, 1, head),
+    );
+    const sending = flood(await origin.next(), 100);
+    await levelsOff(() => sending.sent);
+    assert(sending.sent < 40, `${sending.sent} MB were taken`);
+  });
+
+  test("resets a stream whose origin was reset, on every runtime", async (t) => {
+    const { origin, connect } = await session(t);
+    const tunnel = connect();
+    await tunnel.response;
+    (await origin.next()).reset();
+    assertEquals([await tunnel.text(), tunnel.ending], ["", "reset"]);
+  });
+
+  test("counts each stream against the limits, and gives its slot back", async (t) => {
+    for (const [options, refused] of [[{ maxConnections: 2 }, 503], [{ maxPerClient: 2 }, 429]]) {
+      const { proxy, connect } = await session(t, options);
+      const status = async (stream = connect()) => (await stream.response)[":status"];
+      const first = connect();
+      assertEquals([await status(first), await status(), await status()], [200, 200, refused]);
+      first.reset();
+      await proxy.records.find((record) => record.status === 200);
+      assertEquals([await status(), await status()], [200, refused]);
+    }
+  });
+
+  test("ends a connection that opens and resets streams in a flood", async (t) => {
+    let asked = 0;
+    const { origin, proxy } = await session(t, { decide: () => new Promise(() => asked++) });
+    const head = block([[":method", "CONNECT"], [":authority", origin.target]]);
+    const pairs = Array.from(
+      { length: 20_000 },
+      (_, i) => frame(1, 4, 2 * i + 1, head) + frame(3, 0, 2 * i + 1, "\0\0\0\x08"),
+    );
+    await (await proxy.send(PREFACE + pairs.join(""))).text();
+    assert(asked <= 1501, `the hook was asked ${asked} times`);
+    assertEquals(proxy.tunnels(), []);
+  });
+
+  test("ends the tunnels of a connection that is lost", async (t) => {
+    const { origin, proxy } = await session(t);
+    const client = await proxy.send(
+      PREFACE + frame(1, 4, 1, block([[":method", "CONNECT"], [":authority", origin.target]])),
+    );
+    const server = await origin.next();
+    await eventually(() => proxy.tunnels().length === 1);
+    client.close();
+    assertEquals([await server.text(), (await proxy.records.next()).error], ["", "connection_terminated"]);
+  });
+
+  test("delivers what a client sent before it reset its stream or closed its connection", async (t) => {
+    const { origin, proxy } = await session(t, { maxBandwidth: "200kB" });
+    const head = block([[":method", "CONNECT"], [":authority", origin.target]]);
+    for (const last of [frame(3, 0, 1, "\0\0\0\x08"), frame(0, 1, 1), ""]) {
+      const client = await proxy.send(PREFACE + frame(1, 4, 1, head));
+      const server = await origin.next();
+      await client.send(frame(0, 0, 1, "a")).then(() => server.expect("a"));
+      await client.send(frame(0, 0, 1, "b".repeat(15_000)).repeat(4) + last);
+      client.end();
+      assertEquals((await server.text()).length, 60_000);
+      server.close();
+    }
+  });
+
+  test("sends GOAWAY at shutdown and lets its tunnels finish, and also when it is idle", async (t) => {
+    const { origin, proxy, client, connect } = await session(t);
+    const tunnel = connect();
+    await tunnel.response;
+    (await origin.next()).echo();
+    const [told, closed] = [once(client, "goaway"), proxy.close()];
+    await told;
+    tunnel.send("last").then(() => tunnel.end());
+    assertEquals([await tunnel.text(), tunnel.ending], ["last", "fin"]);
+    await closed;
+    await once((await session(t, { headTimeout: 300 })).client, "goaway");
+  });
+
+  test("forwards plain requests as HTTP/1.1, on one connection to the origin", async (t) => {
+    const { origin, proxy, plain } = await session(t, { noVia: true });
+    const get = plain({ cookie: ["a=1", "b=2"], "x-latin": "\xe9" });
+    const server = await origin.next();
+    assertEquals(
+      await server.head(),
+      message(
+        "GET /p?q HTTP/1.1",
+        `Host: ${origin.target}`,
+        "x-latin: \xe9",
+        "cookie: a=1; b=2",
+        "Connection: keep-alive",
+      ),
+    );
+    const fields = [
+      "Set-Cookie: a",
+      "Set-Cookie: b=\x01",
+      "ETag: 1",
+      "ETag: 2",
+      "X-Latin: \xe9",
+      "Keep-Alive: x",
+      "Content-Length: 2",
+    ];
+    server.send(`${message("HTTP/1.1 103 Early")}${message("HTTP/1.1 200 OK", ...fields)}hi`);
+    const response = await get.response;
+    assertEquals([response["set-cookie"][0], response.etag, response["x-latin"], await get.text(), get.ending], [
+      "a",
+      "1, 2",
+      "\xe9",
+      "hi",
+      "fin",
+    ]);
+    assertEquals(pick(await proxy.records.next(), "protocol", "method", "error"), {
+      protocol: "h2",
+      method: "GET",
+      error: undefined,
+    });
+
+    const post = plain({ ":method": "POST" });
+    post.send(noise(1e6)).then(() => post.end());
+    assertMatch(await server.head(), /^POST .*Transfer-Encoding: chunked/s);
+    assertEquals([digest(await dechunk(server)), await server.text(2)], [digest(noise(1e6)), "\r\n"]);
+    const trailers = once(post.socket, "trailers");
+    server.send(`${message("HTTP/1.1 200 OK", "Transfer-Encoding: chunked")}2\r\nok\r\n0\r\nSum: 1\r\n\r\n`);
+    assertEquals([await post.text(), (await trailers)[0].sum], ["ok", "1"]);
+  });
+
+  test("answers HEAD and 204, and refuses with a reason", async (t) => {
+    const { world, proxy, plain } = await session(t, { deny: "bad.test" });
+    const { target } = await answering(
+      world,
+      (head) => message(`HTTP/1.1 ${head.startsWith("HEAD") ? 200 : 204} X`, "Content-Length: 5"),
+    );
+    for (
+      const [headers, status, text, error] of [
+        [{ ":method": "HEAD", ":authority": target }, 200, ""],
+        [{ ":authority": target }, 204, ""],
+        [{ ":authority": "bad.test" }, 403, "bad.test:80 is denied by a rule\n", "http_request_denied"],
+        [{ ":method": "HEAD", ":authority": "bad.test" }, 403, "", "http_request_denied"],
+      ]
+    ) {
+      const stream = plain(headers);
+      assertEquals([(await stream.response)[":status"], await stream.text(), (await proxy.records.next()).error], [
+        status,
+        text,
+        error,
+      ]);
+    }
+  });
+
+  test("resets a plain reply that was cut off, and frees the origin of a request that was reset", async (t) => {
+    const { origin, plain } = await session(t);
+    const cut = plain();
+    const server = await origin.next();
+    await server.send(`${message("HTTP/1.1 200 OK", "Transfer-Encoding: chunked")}2\r\nab\r\n`);
+    await cut.expect("ab");
+    server.end();
+    assertEquals([await cut.text(), cut.ending], ["", "reset"]);
+
+    const poll = plain();
+    const quiet = await origin.next();
+    await quiet.head();
+    poll.reset();
+    assertEquals(await quiet.text(), "");
+  });
+
+  test("lets no field smuggle a line or a request to the origin", async (t) => {
+    const { world, proxy } = await session(t, { headTimeout: 500 });
+    const heads = [];
+    const { target } = await answering(world, (head) => (heads.push(head), message("HTTP/1.1 204 OK")));
+    const request = (
+      path,
+      ...more
+    ) => [[":method", "POST"], [":scheme", "http"], [":authority", target], [":path", path], ...more];
+    const smuggled = message("GET /evil HTTP/1.1");
+    for (
+      const fields of [
+        request("/ HTTP/1.1\r\nevil: 1"),
+        request("/", ["a", "b\r\nevil: 1"]),
+        request("/", ["a: b\r\nevil", "1"]),
+        request("/", ["transfer-encoding", "evil"]),
+        request("/", ["content-length", "0"]),
+        request("/fine", ["content-length", String(smuggled.length)]),
+      ]
+    ) {
+      const client = await proxy.send(
+        PREFACE + frame(1, 4, 1, block(fields)) +
+          frame(0, 1, 1, fields[3][1] === "/fine" ? "x".repeat(smuggled.length) : smuggled),
+      );
+      // The stream has been answered or reset, or the connection given up.
+      for (let head; (head = await client.bytes(9)).length === 9 && ![1, 3, 7].includes(head[3]);) {
+        await client.bytes(head.readUIntBE(0, 3));
+      }
+    }
+    assert(heads.some((head) => head.includes("/fine")));
+    assertEquals(heads.filter((head) => /evil: |^GET \/evil|: evil/.test(head)), []);
+  });
+});
