@@ -56,11 +56,11 @@ export interface Http2Options {
 }
 
 export interface Http2Session {
-  /** Resolves when either side has ended the connection. */
+  /** Resolves when the client has ended the connection, or when we have and all is written. */
   readonly closed: Promise<void>;
   /** Sends GOAWAY, and ends the connection after its last stream. */
   goAway(): void;
-  /** Ends it now, and resets its streams. */
+  /** Resets its streams. The socket is left for the caller to close. */
   destroy(): void;
 }
 

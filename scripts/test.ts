@@ -48,7 +48,13 @@ async function run({ name, runner, folder, subject }: Job): Promise<void> {
   const startedAt = Date.now();
   const child = spawn(BINARIES[runner], [...RUNNERS[runner].args, ...files.map((file) => `./test/${folder}/${file}`)], {
     // Debian keeps daemons outside an ordinary user's PATH.
-    env: { ...cleanEnvironment(), RUNTIME: subject, PATH: `${process.env.PATH}:/usr/sbin` },
+    // Freed memory is overwritten, so that a runtime which still uses it fails every time.
+    env: {
+      ...cleanEnvironment(),
+      MALLOC_PERTURB_: runner === "deno" ? "85" : undefined,
+      RUNTIME: subject,
+      PATH: `${process.env.PATH}:/usr/sbin`,
+    },
     stdio: ["ignore", "pipe", "pipe"],
     timeout: JOB_TIMEOUT_MS,
   });

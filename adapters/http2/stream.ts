@@ -19,6 +19,7 @@ export class Http2Socket extends StreamSocket implements Http2Stream {
   readonly #transport: Transport;
   #ownTrailers: readonly Field[] = [];
   #hasPeerEnded = false;
+  #isResetDue = false;
   #isClosed = false;
   #failWrite: (error: Error) => void = ignore;
 
@@ -33,8 +34,12 @@ export class Http2Socket extends StreamSocket implements Http2Stream {
       .on("trailers", (_: unknown, _flags: number, raw?: string[]) => this.trailers = paired(raw ?? []))
       .on("wantTrailers", () => native.sendTrailers(headersOf(this.#ownTrailers)))
       // A reset shows as an end too.
-      .on("end", () => native.aborted || native.rstCode ? this.#onReset() : this.#onEnd())
+      .on("end", () => native.aborted || native.rstCode || this.#isResetDue ? this.#onReset() : this.#onEnd())
       .on("close", () => (native.rstCode || !this.#hasPeerEnded || !native.writableEnded) && this.#onReset());
+  }
+
+  expectReset(): void {
+    this.#isResetDue = true;
   }
 
   /** Takes over what the stream holds, which would be lost with it. That is a window's worth at most. */

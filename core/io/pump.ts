@@ -8,6 +8,8 @@ export interface Sink {
   write(chunk: Uint8Array): Promise<void>;
 }
 
+export const NOWHERE: Sink = { write: () => Promise.resolve() };
+
 /**
  * The one pump. It asks for a chunk only when the last is written: that is both the backpressure and what lets a
  * source reuse its buffer. Gives true at the source's end and false if the sink failed; rejects if the source failed.

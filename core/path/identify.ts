@@ -43,7 +43,10 @@ async function logIn(context: Context, { address }: Client, login: Request["logi
     // Wrong passwords count against the address's rate. Once that is used up, the next guess is not even checked.
     const { maxRate: rate } = config.settings;
     if (rate) clients.checkRate(address, rate);
-    if (await isValid(context, address, login)) return { user: login.username, config };
+    const isRight = await isValid(context, address, login);
+    // Guesses that came in one burst all passed the first check.
+    if (rate) clients.checkRate(address, rate);
+    if (isRight) return { user: login.username, config };
     if (rate) clients.admit(address, { rate }).release();
   }
   const message = login === undefined ? "this proxy needs a login" : "wrong name or password";

@@ -9,7 +9,7 @@ import { noReply, readResponse } from "../http/response.ts";
 import { NO_CONTENT, replyToSend, requestToSend } from "../http/rewrite.ts";
 import type { Channel } from "../io/channel.ts";
 import { peek } from "../io/parser.ts";
-import { pump, type Source } from "../io/pump.ts";
+import { NOWHERE, pump, type Source } from "../io/pump.ts";
 import { halfClosedTooLong, halfCloseLimit, idleTooLong, keepAliveLater, type RelayOptions } from "../io/relay.ts";
 import type { Target } from "../policy/target.ts";
 import { loginFields, refusalIn, upstreamRefused } from "../route/http_connect.ts";
@@ -172,7 +172,7 @@ function staysOpen({ version, fields }: ResponseHead): boolean {
 }
 
 function discard(source: Source): Promise<undefined> {
-  return pump(source, { write: () => Promise.resolve() }, ignore).then(() => undefined, () => undefined);
+  return pump(source, NOWHERE, ignore).then(() => undefined, () => undefined);
 }
 
 function succeeds(write: Promise<void>): Promise<boolean> {

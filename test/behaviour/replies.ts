@@ -68,6 +68,12 @@ export function replies(test) {
     }
   });
 
+  test("gives up on interim replies that grow without end", async (world) => {
+    const { client, server } = await request(world);
+    server.send(message("HTTP/1.1 103 Early", LARGE).repeat(10));
+    assertEquals((await client.text()).match(/^HTTP\/1.1 \d+/gm).slice(6), ["HTTP/1.1 103", "HTTP/1.1 502"]);
+  });
+
   test("adds a missing Date, and keeps the Upgrade of a 426", async (world) => {
     const { client, server } = await request(world);
     server.send(message("HTTP/1.1 426 No", "Upgrade: TLS/1.2", "Connection: upgrade", "Content-Length: 0"));

@@ -36,10 +36,11 @@ export function http2Client(transport, options = {}) {
     write: (chunk, _, done) => transport.send(chunk).then(() => done()),
   });
   const createConnection = () => socket;
-  return http2.connect("http://proxy.test", { createConnection, maxSessionMemory: 1000, ...options }).on(
-    "error",
-    () => {},
-  );
+  const session = http2.connect("http://proxy.test", { createConnection, maxSessionMemory: 1000, ...options });
+  // At a GOAWAY, Deno's client frees itself while it is still reading, as its server does.
+  const destroy = session.destroy.bind(session);
+  if ("Deno" in globalThis) session.destroy = (...args) => void setTimeout(destroy, 0, ...args);
+  return session.on("error", () => {});
 }
 
 /** A stream as a peer, with a promise of its response's fields. */

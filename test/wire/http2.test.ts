@@ -135,6 +135,50 @@ describe("HTTP/2", () => {
     }
   });
 
+  test("takes a reset with the code NO_ERROR for a reset, also after the origin's end", async (t) => {
+    const { origin, proxy } = await session(t);
+    const client = await proxy.send(
+      PREFACE + frame(1, 4, 1, block([[":method", "CONNECT"], [":authority", origin.target]])),
+    );
+    await (await origin.next()).end();
+    await client.through(frame(0, 1, 1));
+    client.send(frame(0, 0, 1, "cut") + frame(3, 0, 1, "\0\0\0\0"));
+    assertEquals((await proxy.records.next()).error, "connection_terminated");
+  });
+
+  test("lets a slow client read on after its last stream has ended", async (t) => {
+    const world = socketWorld(t);
+    const [origin, proxy] = [await world.origin(), await world.proxy({ http2: true, headTimeout: 200 })];
+    const windows = frame(4, 0, 0, "\0\x04\x7f\0\0\0") + frame(8, 0, 0, "\x7f\0\0\0");
+    const client = await proxy.send(
+      PREFACE + windows + frame(1, 4, 1, block([[":method", "CONNECT"], [":authority", origin.target]])),
+    );
+    const server = await origin.next();
+    client.send(frame(0, 1, 1, "request"));
+    server.send(noise(1e6)).then(() => server.end());
+    await proxy.records.next();
+    const closed = proxy.close();
+    let received = 0;
+    for (let part; (part = await client.chunk()); received += part.length) {
+      await client.send(frame(8, 0, 0, "\0\0\0\x01"));
+      await new Promise((resolve) => setTimeout(resolve, 10));
+    }
+    assertEquals([received > 1e6, client.ending], [true, "fin"]);
+    client.close();
+    await closed;
+  });
+
+  test("lets no right password through behind a burst of wrong ones", async (t) => {
+    const { origin, client } = await session(t, { user: "a:19", maxRate: 2 });
+    const guess = (_, i) =>
+      streamPeer(client, {
+        ":method": "CONNECT",
+        ":authority": origin.target,
+        "proxy-authorization": `Basic ${btoa(`a:${i}`)}`,
+      }).response;
+    assertEquals((await Promise.all(Array.from({ length: 20 }, guess))).at(-1)[":status"], 429);
+  });
+
   test("sends GOAWAY at shutdown and lets its tunnels finish, and also when it is idle", async (t) => {
     const { origin, proxy, client, connect } = await session(t);
     const tunnel = connect();

@@ -1,5 +1,7 @@
 import { ignore, ProxyError } from "../../errors.ts";
-import { idleTooLong } from "../../io/relay.ts";
+import { LINGER_MS } from "../../http/reply.ts";
+import { NOWHERE, pump } from "../../io/pump.ts";
+import { halfCloseLimit, idleTooLong } from "../../io/relay.ts";
 import type { Http2Session, Http2Stream } from "../../network.ts";
 import type { Connection } from "../connection.ts";
 import { Http2Request } from "./request.ts";
@@ -8,8 +10,6 @@ import { Http2Request } from "./request.ts";
 const MAX_STREAMS = 1000;
 /** How far the streams that were reset unanswered may get ahead of the others (CVE-2023-44487). */
 const MAX_ABANDONED = 500;
-
-const GOODBYE_MS = 1000;
 
 /** HTTP/2: each stream is a request of its own (RFC 9113 §8.5). */
 export function serveHttp2(connection: Connection): Promise<void> {
@@ -33,29 +33,29 @@ class Http2Connection {
   }
 
   async serve(): Promise<void> {
-    const { watchdog, shared, channel } = this.#connection;
+    const { watchdog, shared, channel, turnedAway } = this.#connection;
     const session = this.#session;
     this.#connection.onDrain = () => session.goAway();
     if (shared.isDraining) session.goAway();
+    const patience = turnedAway ? LINGER_MS : halfCloseLimit(shared.config.settings);
     await watchdog.within(session.closed).catch((reason) => {
       this.#cancelAll(reason);
-      return this.#sayGoodbye();
+      // A client that opened a stream just now learns from the GOAWAY that it may send it again.
+      session.goAway();
+      return watchdog.wait(session.closed, patience, idleTooLong).catch(ignore);
     });
     session.destroy();
-    channel.close();
     // Tunnels may still be passing on what came before. They have their own limits, but shutdown must reach them.
     watchdog.guard((reason) => watchdog.isCancelled && this.#cancelAll(reason), 0, idleTooLong);
     await Promise.all(this.#open.values());
+    // A client acknowledges as it reads. On a closed socket that would draw a reset, and destroy what it has yet to read.
+    channel.end().catch(ignore);
+    await watchdog.wait(pump(channel, NOWHERE, () => watchdog.extend()), patience, idleTooLong).catch(ignore);
+    channel.close();
   }
 
   #cancelAll(reason: unknown): void {
     for (const request of this.#open.keys()) request.watchdog.cancel(reason);
-  }
-
-  /** A client that opened a stream just now learns from the GOAWAY that it may send it again. */
-  #sayGoodbye(): Promise<void> {
-    this.#session.goAway();
-    return this.#connection.watchdog.wait(this.#session.closed, GOODBYE_MS, idleTooLong).catch(ignore);
   }
 
   #onStream(stream: Http2Stream): void {
