@@ -9,15 +9,14 @@ import { codeOf } from "./errors.ts";
 
 const MAX_FILE_BYTES = 128 * 2 ** 20;
 
-const READ_FAILURES: Record<string, string | undefined> = {
-  ENOENT: "no such file",
-  EISDIR: "it is a folder",
-  EACCES: "permission denied",
-  NotCapable: "Deno needs --allow-read for it",
-};
-
-export function readError(path: string, cause: unknown): ProxyError {
-  return usageError(`cannot read ${quote(path)}: ${READ_FAILURES[codeOf(cause)] ?? messageOf(cause)}`, cause);
+export function fileError(action: "read" | "write", path: string, cause: unknown): ProxyError {
+  const failures: Record<string, string | undefined> = {
+    ENOENT: action === "read" ? "no such file" : "no such folder",
+    EISDIR: "it is a folder",
+    EACCES: "permission denied",
+    NotCapable: `Deno needs --allow-${action} for it`,
+  };
+  return usageError(`cannot ${action} ${quote(path)}: ${failures[codeOf(cause)] ?? messageOf(cause)}`, cause);
 }
 
 /** A pipe can be read only once. Reading it again at a reload would give an empty list, or a config with no login. */
@@ -31,7 +30,7 @@ export function readTextFile(path: string): TextFile {
     bytes ??= readFileSync(path);
     if (stats && !stats.isFile()) readFromPipes.set(path, bytes);
   } catch (cause) {
-    throw readError(path, cause);
+    throw fileError("read", path, cause);
   }
   return { name: path, text: decodeFile(path, bytes) };
 }

@@ -10,6 +10,8 @@ import { fullReason, messageOf, ProxyError } from "../core/errors.ts";
 import type { Table } from "../core/options/table.ts";
 import { explainCommand } from "./commands/explain.ts";
 import { learnCommand } from "./commands/learn.ts";
+import { helperCommand } from "./commands/run/isolate/helper.ts";
+import { HELPER_COMMAND } from "./commands/run/isolate/link.ts";
 import { runCommand } from "./commands/run/run.ts";
 import { serveCommand } from "./commands/serve/serve.ts";
 import { connectCommand } from "./commands/tunnel/connect.ts";
@@ -17,7 +19,7 @@ import { forwardCommand } from "./commands/tunnel/forward.ts";
 import { print, say, stderr } from "./output/streams.ts";
 import { isHashThread } from "./passwords/hash_thread.ts";
 import { type Args, readArgs } from "./settings/args.ts";
-import { CONNECT_FLAGS, EXPLAIN_FLAGS, FORWARD_FLAGS, SERVE_FLAGS } from "./settings/flags.ts";
+import { CONNECT_FLAGS, EXPLAIN_FLAGS, FORWARD_FLAGS, RUN_FLAGS, SERVE_FLAGS } from "./settings/flags.ts";
 import { HELP } from "./settings/help.ts";
 import { inCliTerms } from "./settings/sources.ts";
 import { VERSION } from "./version.ts";
@@ -26,7 +28,7 @@ type Name = keyof typeof HELP;
 
 const COMMANDS: Record<Name, [flags: Table, run: (args: Args) => Promise<number>]> = {
   serve: [SERVE_FLAGS, serveCommand],
-  run: [SERVE_FLAGS, runCommand],
+  run: [{ ...SERVE_FLAGS, ...RUN_FLAGS }, runCommand],
   explain: [{ ...SERVE_FLAGS, ...EXPLAIN_FLAGS }, explainCommand],
   learn: [{}, learnCommand],
   connect: [CONNECT_FLAGS, connectCommand],
@@ -34,11 +36,12 @@ const COMMANDS: Record<Name, [flags: Table, run: (args: Args) => Promise<number>
 };
 
 async function dispatch(argv: string[]): Promise<number> {
+  if (argv[0] === HELPER_COMMAND) return helperCommand();
   if (argv[0] === "help") return dispatch([...argv.slice(1), "--help"]);
   const isNamed = Object.hasOwn(COMMANDS, argv[0] ?? "");
   const name = isNamed ? argv[0] as Name : "serve";
   const [flags, run] = COMMANDS[name];
-  const args = readArgs(argv.slice(isNamed ? 1 : 0), flags);
+  const args = readArgs(argv.slice(isNamed ? 1 : 0), flags, { takesCommand: name === "run" });
   if (!args.wants) return run(args);
   await print(args.wants === "help" ? HELP[name] : VERSION);
   return 0;

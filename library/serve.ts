@@ -38,6 +38,14 @@ export function prepare(runtime: Runtime, options: ServeOptions): { listening: L
 }
 
 export async function serveOn(runtime: Runtime, options: ServeOptions = {}): Promise<ProxyServer> {
+  return (await startProxy(runtime, options)).server;
+}
+
+/** With the engine, for a caller that has connections of its own to hand in. */
+export async function startProxy(
+  runtime: Runtime,
+  options: ServeOptions,
+): Promise<{ server: ProxyServer; engine: Engine }> {
   const { listening, config } = prepare(runtime, options);
   const bound: Endpoint[] = [];
   const engine = new Engine(config, networkOf(runtime), ownPorts(bound, runtime.isLocal));
@@ -66,7 +74,7 @@ export async function serveOn(runtime: Runtime, options: ServeOptions = {}): Pro
   }
 
   let current = { ...options };
-  return {
+  const server: ProxyServer = {
     url: localUrl(config.tls ? "https" : "http", { ...listening.listen, port: listener.port }),
     port: listener.port,
     adminUrl: adminListener && localUrl("http", { ...listening.admin!, port: adminListener.port }),
@@ -80,6 +88,7 @@ export async function serveOn(runtime: Runtime, options: ServeOptions = {}): Pro
     close,
     [Symbol.asyncDispose]: () => close(),
   };
+  return { server, engine };
 }
 
 export function listenOn(

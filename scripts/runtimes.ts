@@ -21,7 +21,9 @@ const QUIET: Record<string, string> = { DENO_NO_UPDATE_CHECK: "1", DO_NOT_TRACK:
 
 /** This process's environment, without anything that would steer a proxy or its clients. */
 export function cleanEnvironment(): Record<string, string | undefined> {
-  const kept = Object.entries(process.env).filter(([name]) => !/_proxy$|^UNDERPASS_|^NODE_TEST_/i.test(name));
+  const kept = Object.entries(process.env).filter(([name]) =>
+    !/_proxy$|^UNDERPASS_|^NODE_TEST_|^GITHUB_STEP_SUMMARY$/i.test(name)
+  );
   return { ...Object.fromEntries(kept), ...QUIET };
 }
 

@@ -10,6 +10,8 @@ import { BINARIES, cleanEnvironment, type RuntimeName, versionOf } from "./runti
 const JOB_TIMEOUT_MS = 600_000;
 const RUNTIMES = Object.keys(BINARIES) as RuntimeName[];
 const NODE_TEST = ["--test", "--test-reporter=spec"];
+/** Other people's programs may ignore the proxy, so they get a network that has nothing else. */
+const ONLY_LOOPBACK = ["bwrap", "--dev-bind", "/", "/", "--unshare-net", "--die-with-parent"];
 
 const RUNNERS: Record<RuntimeName, { args: string[]; passed: RegExp }> = {
   node20: { args: ["--import", "tsx", ...NODE_TEST], passed: /^ℹ pass (\d+)/m },
@@ -46,7 +48,13 @@ let failed = 0;
 async function run({ name, runner, folder, subject }: Job): Promise<void> {
   const files = readdirSync(`test/${folder}`).filter((file) => file.endsWith(".test.ts"));
   const startedAt = Date.now();
-  const child = spawn(BINARIES[runner], [...RUNNERS[runner].args, ...files.map((file) => `./test/${folder}/${file}`)], {
+  const [program, ...args] = [
+    ...folder === "interop" ? ONLY_LOOPBACK : [],
+    BINARIES[runner],
+    ...RUNNERS[runner].args,
+    ...files.map((file) => `./test/${folder}/${file}`),
+  ];
+  const child = spawn(program, args, {
     // Debian keeps daemons outside an ordinary user's PATH.
     // Freed memory is overwritten, so that a runtime which still uses it fails every time.
     env: {

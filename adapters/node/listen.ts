@@ -8,7 +8,7 @@ interface Handle {
   setNoDelay?(on: boolean): void;
 }
 
-/** `publicApiOnly` is how the tests reach the fallback on a Node where the private route works. */
+/** `publicApiOnly` is for Deno, where the private route accepts nothing, and lets the tests reach the fallback. */
 export async function listenWithNet(
   { address, port, reusePort, publicApiOnly }: ListenOptions & { publicApiOnly?: boolean },
   onSocket: OnSocket,

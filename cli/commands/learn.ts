@@ -1,10 +1,10 @@
 import { createReadStream } from "node:fs";
 import process from "node:process";
 import { isatty } from "node:tty";
-import { readError } from "../../adapters/files.ts";
+import { fileError } from "../../adapters/files.ts";
 import { usageError } from "../../core/errors.ts";
 import { encodingOf } from "../../core/options/decode.ts";
-import { authority, parseTarget } from "../../core/policy/target.ts";
+import { authority, isLoopbackHost, parseTarget } from "../../core/policy/target.ts";
 import { printable, shorten } from "../../core/text.ts";
 import type { ProxyRecord } from "../../mod.ts";
 import { print, say } from "../output/streams.ts";
@@ -13,6 +13,7 @@ import type { Args } from "../settings/args.ts";
 
 const MAX_DESTINATIONS = 1_000_000;
 const MAX_LINE_LENGTH = 2 ** 20;
+const MAX_RECORD_LENGTH = 2 ** 14;
 
 export async function learnCommand({ words, afterDashes }: Args): Promise<number> {
   const paths = [...words, ...afterDashes];
@@ -23,29 +24,48 @@ export async function learnCommand({ words, afterDashes }: Args): Promise<number
   for (const path of paths.length > 0 ? paths : ["-"]) {
     await eachLine(path, (line) => {
       if (!line.trim()) return;
-      if (learnFrom(line, tally)) records++;
-      else skipped++;
+      const found = recordsIn(line).filter((record) => learnFrom(record, tally)).length;
+      records += found;
+      if (found === 0) skipped++;
     });
   }
   say(`read ${records} records; skipped ${skipped} lines that are not records`);
-  if (records === 0) throw usageError("no records to learn from; they are written by --log json");
+  if (records === 0 && skipped > 0) throw usageError("no records to learn from; --log-file and --log json write them");
   if (tally.overflow > 0) throw usageError(`the logs name more than ${MAX_DESTINATIONS} destinations; split them`);
 
-  const rows = tally.sorted();
+  const all = tally.sorted();
+  // A test suite's own servers are at other ports each time.
+  const rows = all.filter((row) => !isLoopbackHost(parseTarget(authority(row))));
   const refused = rows.filter(({ outcome }) => outcome === "denied").map((row) => `# ${describe(row)}`);
   await print([
     "# Destinations seen by Underpass, with how often. Read it before you enforce it with --allow-file.",
     ...rows.filter(({ outcome }) => outcome === "allowed").map(describe),
+    ...rows.length < all.length ? ["", "# Loopback ports are left out. To allow them all, add --allow-loopback."] : [],
     ...refused.length > 0 ? ["", "# Refused:", ...refused] : [],
   ].join("\n"));
   return 0;
 }
 
-/** Gives false if the line is no record. A log is not trusted: only a well-formed target reaches the allow file. */
-function learnFrom(line: string, tally: Tally): boolean {
-  if (!/^\s*\{/.test(line)) return false;
+/** A record may stand behind a progress dot, a timestamp or a container's prefix, or inside Docker's own JSON. */
+function recordsIn(line: string): Partial<ProxyRecord>[] {
+  const whole = parsed(line);
+  if (whole) return typeof whole.log === "string" ? recordsIn(whole.log) : [whole];
+  return line.split(/(?=\{"time":")/).flatMap((part) =>
+    parsed(/^\{(?:[^{}"]|"(?:[^"\\]|\\.)*")*\}/.exec(part.slice(0, MAX_RECORD_LENGTH))?.[0] ?? "") ?? []
+  );
+}
+
+function parsed(text: string): Partial<ProxyRecord> & { log?: unknown } | undefined {
   try {
-    const record: Partial<ProxyRecord> = JSON.parse(line);
+    return /^\s*\{/.test(text) ? JSON.parse(text) : undefined;
+  } catch {
+    return undefined;
+  }
+}
+
+/** Gives false if it is no record. A log is not trusted: only a well-formed target reaches the allow file. */
+function learnFrom(record: Partial<ProxyRecord>, tally: Tally): boolean {
+  try {
     const { time, id, host, port, rule, reason } = record;
     if (typeof time !== "string" || id === undefined) return false;
     // Without a rule, the request ended before it was judged: a login challenge, say.
@@ -77,7 +97,7 @@ async function eachLine(path: string, onLine: (line: string) => void): Promise<v
       lines.forEach(onLine);
     }
   } catch (error) {
-    throw readError(path, error);
+    throw fileError("read", path, error);
   }
   onLine(partial);
 }

@@ -1,19 +1,64 @@
 import { isatty } from "node:tty";
+import { messageOf } from "../../core/errors.ts";
 import { authority } from "../../core/policy/target.ts";
 import { printable } from "../../core/text.ts";
 import type { ProxyRecord } from "../../mod.ts";
-import { type Output, stdout } from "./streams.ts";
+import { LogFile } from "./log_file.ts";
+import { Output, say, stdout } from "./streams.ts";
 
 export const LOG_FORMATS = ["pretty", "json", "none"] as const;
 export type LogFormat = typeof LOG_FORMATS[number];
 
-export function recordWriter(
-  output: Output,
-  format: LogFormat = isatty(output === stdout ? 1 : 2) ? "pretty" : "json",
-): ((record: ProxyRecord) => Promise<void>) | undefined {
-  if (format === "none") return undefined;
-  // JSON leaves C1 controls and direction marks as they are; `printable` writes them as JSON's own escapes.
-  return (record) => output.line(printable(format === "json" ? JSON.stringify(record) : prettyLine(record)));
+interface LogSettings {
+  log?: LogFormat;
+  logFile?: string;
+}
+
+/** Writes records to a standard stream, to a file, or to both. */
+export class RecordLog {
+  readonly #stream: Output;
+  readonly #file = new LogFile();
+  readonly #toFile = new Output((bytes) => this.#file.append(bytes));
+  #format: LogFormat = "none";
+  #path: string | undefined;
+
+  constructor(stream: Output) {
+    this.#stream = stream;
+  }
+
+  /** Throws, with nothing changed, if the file cannot be opened. */
+  configure({ log, logFile }: LogSettings): void {
+    if (logFile !== undefined) this.#file.open(logFile);
+    this.#path = logFile;
+    this.#format = log ??
+      (isatty(this.#stream === stdout ? 1 : 2) ? "pretty" : logFile === undefined ? "json" : "none");
+  }
+
+  reopen(): void {
+    try {
+      if (this.#path !== undefined) this.#file.open(this.#path);
+    } catch (error) {
+      say(`the old log file stays open: ${messageOf(error)}`);
+    }
+  }
+
+  /** Rejects if the record was lost. */
+  write(record: ProxyRecord): Promise<unknown> | undefined {
+    // JSON leaves C1 controls and direction marks as they are; `printable` writes them as JSON's own escapes.
+    const json = (): string => printable(JSON.stringify(record));
+    const shown = this.#format === "none"
+      ? undefined
+      : this.#stream.line(this.#format === "json" ? json() : printable(prettyLine(record)));
+    if (this.#path === undefined) return shown;
+    const stored = this.#toFile.line(json());
+    return shown ? Promise.all([shown, stored]) : stored;
+  }
+
+  async flush(): Promise<void> {
+    await Promise.all([this.#stream.flush(), this.#toFile.flush()]);
+    const lost = this.#stream.unwritten + this.#toFile.unwritten;
+    if (lost > 0) say(`${lost} records could not be written`);
+  }
 }
 
 function prettyLine(record: ProxyRecord): string {

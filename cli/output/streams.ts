@@ -23,7 +23,7 @@ export async function writeTo(stream: Stream, bytes: Uint8Array): Promise<void> 
 
 /** Lines for a reader that may be slow or gone. What does not fit is dropped, never waited for. */
 export class Output {
-  readonly #stream: Stream;
+  readonly #write: (bytes: Uint8Array) => Promise<void>;
   readonly #dropped = Promise.reject(new Error("the reader is too slow"));
   #batch: { lines: string[]; written: Promise<void> } | undefined;
   #last: Promise<void> = Promise.resolve();
@@ -31,8 +31,8 @@ export class Output {
   /** Lines not yet written, and lines that never will be. */
   unwritten = 0;
 
-  constructor(stream: Stream) {
-    this.#stream = stream;
+  constructor(write: (bytes: Uint8Array) => Promise<void>) {
+    this.#write = write;
     this.#dropped.catch(ignore);
   }
 
@@ -56,7 +56,7 @@ export class Output {
     const text = `${lines.join("\n")}\n`;
     this.#batch = undefined;
     try {
-      await writeTo(this.#stream, utf8(text));
+      await this.#write(utf8(text));
       this.unwritten -= lines.length;
     } finally {
       this.#queued -= text.length;
@@ -70,8 +70,8 @@ export class Output {
   }
 }
 
-export const stdout: Output = new Output("stdout");
-export const stderr: Output = new Output("stderr");
+export const stdout: Output = new Output((bytes) => writeTo("stdout", bytes));
+export const stderr: Output = new Output((bytes) => writeTo("stderr", bytes));
 
 /** One line for the operator. */
 export function say(message: string): void {

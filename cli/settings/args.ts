@@ -17,7 +17,8 @@ export interface Args {
   wants?: "help" | "version";
 }
 
-export function readArgs(argv: string[], table: Table): Args {
+/** With `takesCommand`, a word before `--` ends the reading: what follows it are that command's flags, not ours. */
+export function readArgs(argv: string[], table: Table, { takesCommand = false } = {}): Args {
   const names = new Map(Object.keys(table).filter((name) => table[name].help).map((name) => [kebab(name), name]));
   const options = Object.fromEntries([...names.keys(), "help", "version"].map((flag) => {
     const type = table[names.get(flag) ?? ""]?.value ? "string" as const : "boolean" as const;
@@ -27,6 +28,7 @@ export function readArgs(argv: string[], table: Table): Args {
   let positionals = args.words;
   for (const token of parseArgs({ args: argv, options, strict: false, allowPositionals: true, tokens: true }).tokens) {
     if (token.kind === "option-terminator") positionals = args.afterDashes;
+    else if (token.kind === "positional" && takesCommand && positionals === args.words) break;
     else if (token.kind === "positional") positionals.push(token.value);
     else if (token.name === "help" || token.name === "version") args.wants = token.name;
     else {

@@ -5,6 +5,7 @@ import { isPermitted, variable } from "../system/variables.ts";
 import { kebab, SERVE_FLAGS, type Source } from "./flags.ts";
 
 const PREFIX = "UNDERPASS_";
+const READ_BY_RUN = ["UNDERPASS_ISOLATE", "UNDERPASS_FAIL_ON_DENY"];
 /** An empty variable is usually an accident of templating. It empties only these lists, which then let nothing through. */
 const STRICT_WHEN_EMPTY = ["allow", "allowFile", "allowClient", "user"];
 
@@ -14,7 +15,7 @@ export function environmentSource(): Source {
     Object.keys(SERVE_FLAGS).filter((name) => SERVE_FLAGS[name].help && name !== "check")
       .map((name) => [PREFIX + kebab(name).replaceAll("-", "_").toUpperCase(), name]),
   );
-  if (isPermitted({ name: "env" })) rejectSlips(Object.keys(process.env), names);
+  if (isPermitted({ name: "env" })) rejectSlips(Object.keys(process.env), [...names.keys(), ...READ_BY_RUN]);
   const source: Source = { values: {}, labels: new Map() };
   for (const [label, name] of names) {
     const value = variable(label);
@@ -30,10 +31,10 @@ export function environmentSource(): Source {
 }
 
 /** A mistyped UNDERPASS_ALLOW would allow everything. Names far from any of ours may be someone else's. */
-function rejectSlips(present: string[], known: ReadonlyMap<string, string>): void {
-  const suffixes = [...known.keys()].map((label) => label.slice(PREFIX.length));
+function rejectSlips(present: string[], known: readonly string[]): void {
+  const suffixes = known.map((label) => label.slice(PREFIX.length));
   for (const label of present) {
-    if (!label.startsWith(PREFIX) || known.has(label)) continue;
+    if (!label.startsWith(PREFIX) || known.includes(label)) continue;
     const meant = nearest(label.slice(PREFIX.length), suffixes);
     if (meant) throw usageError(`unknown variable ${label}; did you mean ${PREFIX}${meant}?`);
   }

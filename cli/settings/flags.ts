@@ -1,8 +1,9 @@
 // The flags of each command: the library's settings, and those that only the command line has.
 
 import { GROUPS, SETTINGS } from "../../core/options/settings.ts";
-import type { Table } from "../../core/options/table.ts";
+import { many, type Table } from "../../core/options/table.ts";
 import * as read from "../../core/options/values.ts";
+import { parsePort } from "../../core/policy/target.ts";
 import { LOG_FORMATS, type LogFormat } from "../output/log.ts";
 
 /** Settings from one place, and what that place calls each of them. */
@@ -14,6 +15,7 @@ export interface Source {
 export const CLI_SETTINGS = {
   htpasswd: { value: "FILE", isFile: true, parse: read.text, help: "Require a login from this file (bcrypt or apr1)" },
   log: { value: "pretty|json|none", parse: logFormat, help: "Records (default: pretty on a terminal, else json)" },
+  logFile: { value: "FILE", isFile: true, parse: read.text, help: "Append JSON records to this file" },
 };
 
 export const SERVE_GROUPS: Record<string, Table> = {
@@ -21,12 +23,20 @@ export const SERVE_GROUPS: Record<string, Table> = {
   Clients: { ...GROUPS.Clients, htpasswd: CLI_SETTINGS.htpasswd },
   Other: {
     log: CLI_SETTINGS.log,
+    logFile: CLI_SETTINGS.logFile,
     config: { value: "FILE", parse: read.text, help: "Read settings from this TOML file" },
     check: { parse: read.boolean, help: "Check the settings and exit" },
   },
 };
 
 export const SERVE_FLAGS: Table = Object.assign({}, ...Object.values(SERVE_GROUPS));
+
+export const RUN_FLAGS = {
+  isolate: { parse: read.boolean, help: "Leave the command no other way out (Linux, with bubblewrap)" },
+  publish: { value: "PORT", ...many(port), help: "Let the host's loopback reach this port inside" },
+  allowSocket: { value: "PATH", ...many(read.text), help: "Let the command reach this Unix socket of the host" },
+  failOnDeny: { parse: read.boolean, help: "Exit 1 if the command succeeds but something was refused" },
+};
 
 export const EXPLAIN_FLAGS = { as: { value: "USER", parse: read.text, help: "Judge for this user" } };
 
@@ -47,6 +57,12 @@ export const FORWARD_FLAGS = {
 /** `allowPort` as `allow-port`: a flag without its dashes, and a config key. */
 export function kebab(name: string): string {
   return name.replace(/[A-Z]/g, (letter) => `-${letter.toLowerCase()}`);
+}
+
+function port(value: unknown): number {
+  const parsed = parsePort(read.text(value));
+  if (!parsed) throw read.isNot(value, "a port from 1 to 65535");
+  return parsed;
 }
 
 function logFormat(value: unknown): LogFormat {

@@ -1,5 +1,5 @@
 import type { Table } from "../../core/options/table.ts";
-import { CONNECT_FLAGS, EXPLAIN_FLAGS, FORWARD_FLAGS, kebab, SERVE_GROUPS } from "./flags.ts";
+import { CONNECT_FLAGS, EXPLAIN_FLAGS, FORWARD_FLAGS, kebab, RUN_FLAGS, SERVE_GROUPS } from "./flags.ts";
 
 const SERVE = `Underpass: an HTTP CONNECT proxy and client.
 
@@ -14,7 +14,7 @@ Usage:
 Examples:
   underpass --allow .github.com --allow pypi.example
   underpass --listen 0.0.0.0:3128 --htpasswd users --deny-file blocked.txt
-  underpass run --report --allow-file allow.txt -- make test
+  underpass run --isolate --allow-file allow.txt -- make test
 
 ${Object.entries(SERVE_GROUPS).map(([heading, table]) => `${heading}:\n${describe(table)}`).join("\n\n")}
 ${row("-h, --help; -V, --version", "Also after a command")}
@@ -29,9 +29,11 @@ export const HELP = {
   serve: SERVE,
   run: `Usage: underpass run [flags] -- COMMAND...
 
-Serves on a free port, runs the command with HTTPS_PROXY and HTTP_PROXY set, prints where it connected, and exits
-with its status. Proxies that are already set become the upstreams. Takes the flags of "underpass --help".
-This binds only programs that honour those variables.`,
+Serves on a free port, runs the command behind it, prints where it connected, and exits with its status. Proxies that
+are already set become the upstreams. Without --isolate, this binds only programs that honour the proxy variables.
+Takes the flags of "underpass --help", and:
+
+${describe(RUN_FLAGS)}`,
   explain: `Usage: underpass explain [flags] [--as USER] HOST:PORT
 
 Prints the decision for a target and the rule behind it. Exits 0 if allowed, 1 if denied. It never dials and asks no

@@ -3,10 +3,12 @@ import { type Parsed, parseOptions } from "../../core/options/table.ts";
 import type { ServeOptions } from "../../core/options/types.ts";
 import { configSource } from "./config_file.ts";
 import { environmentSource } from "./environment.ts";
-import { CLI_SETTINGS, FORWARD_FLAGS, kebab, SERVE_FLAGS } from "./flags.ts";
+import { CLI_SETTINGS, FORWARD_FLAGS, kebab, RUN_FLAGS, SERVE_FLAGS } from "./flags.ts";
 
 export interface Gathered extends Parsed<typeof CLI_SETTINGS> {
   options: ServeOptions;
+  /** The config file's path. */
+  config?: string;
   /** Runs `action`, and words its complaint in terms of where the setting came from. */
   blame<T>(action: () => T | Promise<T>): Promise<T>;
 }
@@ -36,8 +38,8 @@ export async function gatherSettings(flags: Record<string, unknown>): Promise<Ga
     }
   }
 
-  const { config: _config, check: _check, htpasswd, log, ...options } = values;
-  return { options, blame, ...await blame(() => parseOptions(CLI_SETTINGS, { htpasswd, log })) };
+  const { config: _config, check: _check, htpasswd, log, logFile, ...options } = values;
+  return { options, config: path, blame, ...await blame(() => parseOptions(CLI_SETTINGS, { htpasswd, log, logFile })) };
 }
 
 /** The library names options in backticks. A file's own "name:line" says more than the option that named the file. */
@@ -45,7 +47,7 @@ export function inCliTerms(message: string, labels: ReadonlyMap<string, string> 
   return message.replace(/^`\w+File`: (?=[^"]*?:\d+: )/, "").replace(
     /`([^`]+)`/g,
     (whole, name: string, offset: number) => {
-      const isFlag = Object.hasOwn(SERVE_FLAGS, name) || Object.hasOwn(FORWARD_FLAGS, name);
+      const isFlag = [SERVE_FLAGS, FORWARD_FLAGS, RUN_FLAGS].some((table) => Object.hasOwn(table, name));
       return (offset === 0 && labels.get(name)) || (isFlag ? `--${kebab(name)}` : offset === 0 ? name : whole);
     },
   );

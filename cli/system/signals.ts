@@ -1,7 +1,7 @@
 import { constants } from "node:os";
 import process from "node:process";
 
-export type Signal = "SIGINT" | "SIGTERM" | "SIGHUP" | "SIGQUIT" | "SIGUSR2";
+export type Signal = "SIGINT" | "SIGTERM" | "SIGHUP" | "SIGQUIT" | "SIGUSR1" | "SIGUSR2";
 
 /** As a shell reports a process that a signal ended. */
 export function exitStatusFor(signal: NodeJS.Signals): number {

@@ -1,7 +1,7 @@
 import { connectionLost, ProxyError } from "../errors.ts";
 import type { Channel } from "./channel.ts";
 import { pump, type Source } from "./pump.ts";
-import type { Watchdog } from "./watchdog.ts";
+import { Watchdog } from "./watchdog.ts";
 
 /** A reset destroys what the kernel has yet to send, and no runtime tells how much that is. So it waits a little. */
 const SETTLE = { bytesPerMs: 100, maxMs: 2000 };
@@ -16,11 +16,14 @@ export interface Traffic {
   bytesDown: number;
 }
 
-export interface RelayOptions {
-  watchdog: Watchdog;
-  traffic: Traffic;
+export interface Timeouts {
   idleTimeout: number;
   halfCloseTimeout: number;
+}
+
+export interface RelayOptions extends Timeouts {
+  watchdog: Watchdog;
+  traffic: Traffic;
   /** Slows a side down to a bandwidth limit. */
   pace?: (side: Channel, source: Source) => Source;
 }
@@ -37,7 +40,7 @@ export function halfClosedTooLong(): ProxyError {
 
 /** Finishing one direction never buys a tunnel more time than it had. */
 export function halfCloseLimit(
-  { idleTimeout, halfCloseTimeout }: Pick<RelayOptions, "idleTimeout" | "halfCloseTimeout">,
+  { idleTimeout, halfCloseTimeout }: Timeouts,
 ): number {
   return Math.min(idleTimeout, halfCloseTimeout) || idleTimeout || halfCloseTimeout;
 }
@@ -53,6 +56,14 @@ export function keepAliveLater(client: Channel, origin: Channel, watchdog: Watch
 /** Carries bytes both ways until both sides have finished (draft §3.2), then closes them. Rejects on any other end. */
 export function relay(client: Channel, origin: Channel, options: RelayOptions): Promise<void> {
   return new Relay(client, origin, options).run();
+}
+
+/** A relay that belongs to no request, with a watchdog of its own and nobody to count for. */
+export function relayAlone(near: Channel, far: Channel, timeouts: Timeouts): Promise<void> {
+  const watchdog = new Watchdog();
+  return relay(near, far, { ...timeouts, watchdog, traffic: { bytesUp: 0, bytesDown: 0 } }).finally(() =>
+    watchdog.stop()
+  );
 }
 
 class Relay {

@@ -3,7 +3,7 @@ import type { Network } from "../network.ts";
 import type { Address } from "../policy/address.ts";
 import { allowList, type Policy } from "../policy/policy.ts";
 import { type RangeMap, rangeSet } from "../policy/range_map.ts";
-import { EVERY_PORT, type Rule } from "../policy/rule.ts";
+import { EVERY_PORT, LOOPBACK_RULES, parseRule, type Rule } from "../policy/rule.ts";
 import { RuleSet } from "../policy/rule_set.ts";
 import { Resolver } from "../route/resolver.ts";
 import type { Upstream } from "../route/upstream.ts";
@@ -61,7 +61,10 @@ export function compile(options: ProxyOptions, network: Network): Config {
     ...logins(settings),
     clients: settings.allowClient && rangeSet(settings.allowClient),
     balancers: settings.proxyProtocol && rangeSet(settings.proxyProtocol),
-    direct: new RuleSet(settings.direct ?? [], EVERY_PORT),
+    direct: new RuleSet(
+      joined(settings.direct, settings.allowLoopback ? LOOPBACK_RULES.map(parseRule) : []),
+      EVERY_PORT,
+    ),
     resolver: new Resolver(network, { fixed, servers: settings.dns?.length ? settings.dns : undefined }),
     answerTimeout: options.connectTimeout === undefined ? ANSWER_TIMEOUT_MS : settings.connectTimeout,
     tls: tlsCredentials(settings, network),
@@ -84,6 +87,7 @@ function commonProfile(settings: Settings): Profile {
       deny: denyLists(joined(deny, denyFile)),
       allowPort,
       allowPrivate: rangeSet(settings.allowPrivate ?? []),
+      allowLoopback: settings.allowLoopback ?? false,
       report: settings.report ?? false,
     },
     upstreams: settings.upstream ?? [],
@@ -97,6 +101,7 @@ function userProfile(name: string, user: UserSettings, { policy, upstreams, limi
     policy: {
       ...policy,
       allow: user.allow ? allowList(user.allow, policy.allowPort, name) : policy.allow,
+      allowLoopback: policy.allowLoopback && !user.allow,
       deny: [...policy.deny, ...denyLists(user.deny ?? [])],
     },
     upstreams: user.upstream ?? upstreams,

@@ -32,6 +32,7 @@ const RULES = {
   denyFile: { ...ruleFiles, help: "Deny rules, one on a line, or a hosts file" },
   allowPort: { ...ports, default: "80,443,563", help: "Ports for allow rules that name none" },
   allowPrivate: { ...ranges, help: "Let tunnels reach this private range" },
+  allowLoopback: { ...toggle, help: "Also allow every port of localhost, 127.0.0.0/8 and ::1" },
   report: { ...toggle, help: "Let through what only the allow list refuses, and mark it" },
   requireTls: { ...ports, help: "On these ports, require a TLS hello for the target's name" },
 };

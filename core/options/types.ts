@@ -101,6 +101,8 @@ export interface ProxyOptions<File = TextFile> extends ClientLimits {
   allowPort?: Many<string | number>;
   /** Ranges that may be reached though they are not public. */
   allowPrivate?: Many<string>;
+  /** Also allows every port of `localhost`, 127.0.0.0/8 and ::1, but for the proxy's own. */
+  allowLoopback?: boolean;
   /** Ranges that clients may come from. */
   allowClient?: Many<string>;
   /** Lets through what only the allow list refuses, marked `wouldDeny`. */

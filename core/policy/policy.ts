@@ -4,7 +4,7 @@ import { isWhollySpecial, specialKind } from "./guard.ts";
 import type { RangeMap } from "./range_map.ts";
 import { hasPort, type Ports, type Rule } from "./rule.ts";
 import { RuleSet } from "./rule_set.ts";
-import { authority, type Target } from "./target.ts";
+import { authority, isLoopbackHost, type Target } from "./target.ts";
 
 /** The rules that apply to one user, or to everyone else. */
 export interface Policy {
@@ -12,6 +12,8 @@ export interface Policy {
   readonly deny: readonly RuleSet[];
   readonly allowPort: Ports;
   readonly allowPrivate: RangeMap<true>;
+  /** Allows every port of a target that is written as loopback. A name that merely leads there stays guarded. */
+  readonly allowLoopback: boolean;
   readonly report: boolean;
 }
 
@@ -62,6 +64,7 @@ export function judgeByRules(policy: Policy, target: Target): Verdict {
     const rule = list.match(target);
     if (rule) return deniedBy(rule, target);
   }
+  if (policy.allowLoopback && isLoopbackHost(target)) return { rule: "allow-loopback" };
   const { rules, isDefault, owner } = policy.allow;
   const rule = rules.match(target);
   if (rule) return { rule: isDefault ? "allow * (default)" : describe("allow", rule) };
@@ -107,6 +110,7 @@ function vet(
   }
   const kind = specialKind(address);
   if (!kind || policy.allowPrivate.find(address)) return undefined;
+  if (policy.allowLoopback && isLoopbackHost(target) && isLoopback(address)) return undefined;
   const { lifting } = policy.allow;
   if (lifting.matchAddress(address, target.port)) return undefined;
   if (isLoopback(address) && lifting.matchName(target.host, target.port)) return undefined;

@@ -22,6 +22,12 @@ export class RangeMap<T> {
     return this;
   }
 
+  *values(): Iterable<T> {
+    for (const { byPrefix } of [...this.#levels[4], ...this.#levels[6]]) {
+      for (const values of byPrefix.values()) yield* values;
+    }
+  }
+
   /** The value of the narrowest range that holds `address` and that `accept` agrees to. */
   find(address: Address, accept: (value: T) => boolean = () => true): T | undefined {
     for (const level of this.#levels[address.family]) {

@@ -18,6 +18,7 @@ export interface Rule {
 }
 
 export const EVERY_PORT: Ports = [[1, 65535]];
+export const LOOPBACK_RULES: readonly string[] = [".localhost", "127.0.0.0/8", "::1"];
 
 /** What a hosts file says of the machine itself. Those lines are no part of the list. */
 const HOSTS_BOILERPLATE = /^(?:localhost(?:\.localdomain)?|local|broadcasthost|ip6-[a-z]+|0\.0\.0\.0)$/i;

@@ -20,6 +20,12 @@ export class RuleSet {
     }
   }
 
+  *all(): Iterable<Rule> {
+    for (const rules of this.#byName.values()) yield* rules;
+    yield* this.#byRange.values();
+    yield* this.#anyHost;
+  }
+
   /** The most specific rule for a target as it is written: name rules match names, address rules match addresses. */
   match({ host, address, port }: Target): Rule | undefined {
     return (address ? this.matchAddress(address, port) : this.matchName(host, port)) ??

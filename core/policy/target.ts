@@ -1,5 +1,5 @@
 import { badRequest } from "../errors.ts";
-import { type Address, parseAddress } from "./address.ts";
+import { type Address, isLoopback, parseAddress } from "./address.ts";
 
 /** A name or an address in canonical form: the only form that is matched, logged and dialled. */
 export interface Host {
@@ -58,6 +58,11 @@ function viaUrl(host: string): string {
   } catch {
     return "";
   }
+}
+
+/** Whether a host is loopback by its spelling alone (RFC 6761 §6.3). */
+export function isLoopbackHost({ host, address }: Host): boolean {
+  return address ? isLoopback(address) : host === "localhost" || host.endsWith(".localhost");
 }
 
 /** `host:port`, with brackets around IPv6. */

@@ -2,7 +2,7 @@ import { makeRoom } from "../bounded.ts";
 import { ignore, messageOf, ProxyError } from "../errors.ts";
 import type { Network } from "../network.ts";
 import { type Address, parseAddress } from "../policy/address.ts";
-import type { Host } from "../policy/target.ts";
+import { type Host, isLoopbackHost } from "../policy/target.ts";
 
 const CACHE_NAMES = 1024;
 const CACHE_MS = 10_000;
@@ -48,7 +48,7 @@ export class Resolver {
   known(name: string): readonly Address[] | undefined {
     const cached = this.#cache.get(name);
     if (cached && cached.expires > performance.now()) return cached.addresses;
-    return this.#options.fixed?.get(name) ?? (/(?:^|\.)localhost$/.test(name) ? LOCALHOST : undefined);
+    return this.#options.fixed?.get(name) ?? (isLoopbackHost({ host: name }) ? LOCALHOST : undefined);
   }
 
   addressesOf({ host, address }: Host, signal: AbortSignal): Answer | Promise<Answer> {

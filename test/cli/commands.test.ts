@@ -1,13 +1,14 @@
 import { Buffer } from "node:buffer";
 import { once } from "node:events";
+import { existsSync, readFileSync, renameSync } from "node:fs";
 import { describe } from "node:test";
 import { BINARIES, BUNDLE, commandFor } from "../../scripts/runtimes.ts";
 import { assert, assertEquals, assertMatch } from "../support/assert.ts";
 import { dnsServer } from "../support/dns_server.ts";
-import { digest, noise } from "../support/peer.ts";
+import { connectHead, digest, noise } from "../support/peer.ts";
 import { cli, execute, folder, LOOPBACK_FLAGS, RUNTIME, serving, start } from "../support/processes.ts";
 import { dial, echoOrigin, origin } from "../support/sockets.ts";
-import { test } from "../support/test.ts";
+import { eventually, test } from "../support/test.ts";
 
 const node = (script, ...args) => [BINARIES.node24, "-e", script, ...args];
 
@@ -123,12 +124,82 @@ describe("underpass run", () => {
       cli(["learn", write("log", Buffer.from(`\ufeff${watched.stderr}`, "utf16le")), "-"]),
       { input: forged },
     );
-    assertMatch(learnt.stderr, /read 4 records; skipped 5 lines/);
+    assertMatch(learnt.stderr, /read 4 records; skipped 6 lines/);
     assertMatch(learnt.stdout, /^#.*\na.test:\d+ +# 2\nb.test:\d+ +# 1\n\n# Refused:\n# ads.test:\d+ +# 1; .*\n$/);
     assertEquals(
       (await run(["--allow-file", write("allow.txt", learnt.stdout)], "a", "b", "c", "ads")).stdout,
       "200\n200\n403\n403\n",
     );
+  });
+});
+
+describe("underpass run in CI", () => {
+  test("keeps what the user had in the variables that it sets", async (t) => {
+    const env = {
+      JAVA_TOOL_OPTIONS: "-Xmx1g",
+      GIT_SSH_COMMAND: "ssh -i k",
+      GIT_CONFIG_COUNT: "1",
+      GIT_CONFIG_KEY_0: "a.b",
+    };
+    const { stdout } = await execute(
+      t,
+      cli(["run", "--user", "u:hunter2", "--", ...node("console.log(JSON.stringify(process.env))")]),
+      { env },
+    );
+    const seen = JSON.parse(stdout);
+    assertMatch(seen.JAVA_TOOL_OPTIONS, /^-Xmx1g -Dhttp.proxyHost=127.0.0.1 (?!.*hunter2)/);
+    assertMatch(seen.GIT_SSH_COMMAND, /^ssh -i k -o 'ProxyCommand=.* connect /);
+    assertEquals([seen.GIT_CONFIG_COUNT, seen.GIT_CONFIG_KEY_0, seen.GIT_CONFIG_KEY_1], ["2", "a.b", "http.proxy"]);
+  });
+
+  test("fails on a refusal, names --allow-loopback, and writes the log and the step summary", async (t) => {
+    const [{ target }, { path, write }] = [await echoOrigin(t), folder(t)];
+    const env = { GITHUB_STEP_SUMMARY: write("summary", "earlier\n") };
+    const run = (...flags) =>
+      execute(
+        t,
+        cli(["run", "--fail-on-deny", "--log-file", `${path}/log`, ...flags, "--", ...node(WORKLOAD, target)]),
+        { env },
+      );
+    const refused = await run();
+    assertEquals([refused.status, refused.stdout, refused.stderr.includes("{")], [1, "403\n", false]);
+    assertMatch(refused.stderr, /denied .*--allow-loopback.*\n.*variables only.*\n.*--fail-on-deny: 1 refused/);
+    assertEquals((await run("--allow-loopback")).status, 0);
+    assertMatch(
+      readFileSync(`${path}/summary`, "utf8"),
+      /^earlier\n\n### Underpass\n\n```text\nDESTINATION.*denied.*```\n.*allowed.*```\n$/s,
+    );
+    const learnt = await execute(t, cli(["learn", `${path}/log`]));
+    assertMatch(learnt.stderr, /read 2 records/);
+    assertMatch(learnt.stdout, /^#.*\n\n# Loopback .*--allow-loopback.\n$/);
+  });
+
+  test("says that the command goes after --", async (t) => {
+    const { status, stderr } = await execute(t, cli(["run", "curl", "-s", "http://a.test"]));
+    assertEquals([status, stderr], [2, 'underpass: put the command after "--": underpass run -- COMMAND\n']);
+  });
+
+  test("learns from a record anywhere in a line", async (t) => {
+    const record = (host) => JSON.stringify({ time: "", id: "", client: "", rule: "a } {", host, port: 443 });
+    const input = [
+      `....${record("a.test")}..${record("b.test")} ok`,
+      `2026-01-01T00:00:00Z web-1 | ${record("c.test")}`,
+      JSON.stringify({ log: `.${record("d.test")}\n`, stream: "stderr" }),
+    ].join("\n");
+    assertEquals((await execute(t, cli(["learn"]), { input })).stdout.match(/^\w/gm), [..."abcd"]);
+  });
+
+  test("opens the log file anew at SIGHUP and SIGUSR1 while serving, and no debugger", async (t) => {
+    const log = `${folder(t).path}/log`;
+    const proxy = await serving(t, ["--log-file", log, "--allow", "b.test"]);
+    for (const signal of ["SIGHUP", "SIGUSR1"]) {
+      renameSync(log, `${log}.old`);
+      proxy.child.kill(signal);
+      await eventually(() => existsSync(log));
+      assertEquals(await proxy.status(connectHead(`${signal}.test:443`)), 403);
+      await eventually(() => readFileSync(log, "utf8").includes(signal.toLowerCase()));
+    }
+    assertEquals([proxy.lines.stdout.all, proxy.lines.stderr.all.filter((line) => /debugger/i.test(line))], [[], []]);
   });
 });
 

@@ -250,3 +250,23 @@ describe("rules", () => {
     }
   });
 });
+
+describe("allowLoopback", () => {
+  test("allows what is written as loopback, and changes nothing else", async (t) => {
+    const world = memoryWorld(t);
+    world.network.listeners.set("*", () => {});
+    world.network.names.set("rebound.test", ["127.0.0.1"]).set("public.test", ["1.1.1.1"]);
+    const users = { ann: { password: "x" }, bo: { password: "x", allow: [] } };
+    const proxy = world.proxy({ allowLoopback: true, deny: "localhost:9", users, upstream: [] }, {});
+    const allowed = ["localhost:8", "app.localhost:8", "127.9.9.9:8", "[::1]:8", "public.test:443"];
+    for (
+      const target of [...allowed, "localhost:9", "rebound.test:443", "public.test:8", "10.0.0.1:443", "0.0.0.0:443"]
+    ) {
+      assertEquals([target, await proxy.status(connectHead(target, basic("ann:x")))], [
+        target,
+        allowed.includes(target) ? 200 : 403,
+      ]);
+    }
+    assertEquals(await proxy.status(connectHead("localhost:8", basic("bo:x"))), 403);
+  });
+});

@@ -1,7 +1,6 @@
 import { Buffer } from "node:buffer";
-import { mkdirSync, readFileSync } from "node:fs";
+import { readFileSync } from "node:fs";
 import https from "node:https";
-import { userInfo } from "node:os";
 import { text } from "node:stream/consumers";
 import { describe } from "node:test";
 import { HttpsProxyAgent } from "https-proxy-agent";
@@ -12,7 +11,7 @@ import { ca, certificate } from "../support/certificates.ts";
 import { digest, noise } from "../support/peer.ts";
 import { cli, execute, folder, serving } from "../support/processes.ts";
 import { test } from "../support/test.ts";
-import { browserPage, crossed, daemon, onPath, PAGE, proxyWith, site, withLogin } from "./support.ts";
+import { browserPage, crossed, PAGE, proxyWith, site, sshServer, withLogin } from "./support.ts";
 
 const LOGIN = ["--user", "ann:p@ss"];
 
@@ -152,34 +151,7 @@ describe("clients", () => {
   }, { timeout: 90_000 });
 
   test("ssh logs in with ProxyCommand underpass connect", async (t) => {
-    const { path } = folder(t);
-    for (const key of ["host", "user"]) {
-      await output(t, ["ssh-keygen", "-q", "-t", "ed25519", "-N", "", "-f", `${path}/${key}`]);
-    }
-    if (userInfo().uid === 0) mkdirSync("/run/sshd", { recursive: true });
-    const settings = [
-      "ListenAddress=127.0.0.1",
-      `AuthorizedKeysFile=${path}/user.pub`,
-      "StrictModes=no",
-      "PidFile=none",
-      "UsePAM=yes",
-    ];
-    const { port } = await daemon(
-      t,
-      (
-        port,
-      ) => [
-        onPath("sshd"),
-        "-De",
-        "-f",
-        "/dev/null",
-        "-p",
-        String(port),
-        "-h",
-        `${path}/host`,
-        ...settings.map((line) => `-o${line}`),
-      ],
-    );
+    const { port, key } = await sshServer(t);
     const proxy = await proxyWith(t, ...LOGIN);
     const options = [
       `ProxyCommand=${cli(["connect", "%h", "%p"]).join(" ")}`,
@@ -192,7 +164,7 @@ describe("clients", () => {
       "-F",
       "none",
       "-i",
-      `${path}/user`,
+      key,
       "-p",
       String(port),
       ...options.map((line) => `-o${line}`),

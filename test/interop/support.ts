@@ -1,5 +1,6 @@
+import { execFileSync } from "node:child_process";
 import { createHash } from "node:crypto";
-import { chmodSync, existsSync, readFileSync, statSync } from "node:fs";
+import { chmodSync, existsSync, mkdirSync, readFileSync, statSync } from "node:fs";
 import http from "node:http";
 import https from "node:https";
 import process from "node:process";
@@ -73,6 +74,33 @@ export function squid(t, extraLines = "") {
     t,
     (port, { write }) => ["squid", "-N", "-f", write("squid.conf", base.replace("@PORT@", port) + extraLines)],
   );
+}
+
+/** Lets the present user in with `key`. */
+export async function sshServer(t) {
+  const { path } = folder(t);
+  for (const key of ["host", "user"]) {
+    execFileSync("ssh-keygen", ["-q", "-t", "ed25519", "-N", "", "-f", `${path}/${key}`]);
+  }
+  if (process.getuid() === 0) mkdirSync("/run/sshd", { recursive: true });
+  const settings = [
+    "ListenAddress=127.0.0.1",
+    `AuthorizedKeysFile=${path}/user.pub`,
+    "StrictModes=no",
+    "PidFile=none",
+    "UsePAM=yes",
+  ];
+  const common = [
+    onPath("sshd"),
+    "-De",
+    "-f",
+    "/dev/null",
+    "-h",
+    `${path}/host`,
+    ...settings.map((line) => `-o${line}`),
+  ];
+  const { port } = await daemon(t, (port) => [...common, "-p", String(port)]);
+  return { port, key: `${path}/user` };
 }
 
 export function onPath(program) {

@@ -3,7 +3,7 @@ import http from "node:http";
 import { dirname } from "node:path";
 import { describe } from "node:test";
 import { readArgs } from "../../cli/settings/args.ts";
-import { EXPLAIN_FLAGS, FORWARD_FLAGS, kebab, SERVE_FLAGS } from "../../cli/settings/flags.ts";
+import { EXPLAIN_FLAGS, FORWARD_FLAGS, kebab, RUN_FLAGS, SERVE_FLAGS } from "../../cli/settings/flags.ts";
 import { BINARIES, ROOT } from "../../scripts/runtimes.ts";
 import { BROWSER_FLAGS, onPath } from "../interop/support.ts";
 import { assert, assertEquals, assertMatch } from "../support/assert.ts";
@@ -17,7 +17,7 @@ const PAGES = [
   "README.md",
   ...readdirSync(`${ROOT}docs`).filter((name) => name.endsWith(".md")).map((name) => `docs/${name}`),
 ];
-const ALL_FLAGS = { ...SERVE_FLAGS, ...EXPLAIN_FLAGS, ...FORWARD_FLAGS };
+const ALL_FLAGS = { ...SERVE_FLAGS, ...EXPLAIN_FLAGS, ...FORWARD_FLAGS, ...RUN_FLAGS };
 
 function blocks(language) {
   const found = PAGES.flatMap((page) =>
@@ -75,7 +75,10 @@ describe("the manual", () => {
 
   test("lists every flag", () => {
     const flags = Object.keys(ALL_FLAGS).filter((name) => ALL_FLAGS[name].help).map((name) => `--${kebab(name)}`);
-    assertEquals(flags.filter((flag) => !new RegExp(`${flag}[ \`]`).test(read("docs/cli.md"))), []);
+    assertEquals(
+      flags.filter((flag) => !new RegExp(`${flag}[ \`]`).test(read("docs/cli.md") + read("docs/run.md"))),
+      [],
+    );
   });
 
   test("names tests that exist for the draft", () => {

@@ -1,6 +1,13 @@
 import { readFileSync } from "node:fs";
 import { describe } from "node:test";
-import { CONNECT_FLAGS, EXPLAIN_FLAGS, FORWARD_FLAGS, kebab, SERVE_FLAGS } from "../../cli/settings/flags.ts";
+import {
+  CONNECT_FLAGS,
+  EXPLAIN_FLAGS,
+  FORWARD_FLAGS,
+  kebab,
+  RUN_FLAGS,
+  SERVE_FLAGS,
+} from "../../cli/settings/flags.ts";
 import { HELP } from "../../cli/settings/help.ts";
 import { VERSION } from "../../cli/version.ts";
 import { USER_SETTINGS } from "../../core/options/settings.ts";
@@ -48,6 +55,7 @@ describe("the public surface", () => {
       exports,
       commands: Object.keys(HELP),
       flags: flags(SERVE_FLAGS),
+      runFlags: flags(RUN_FLAGS),
       explainFlags: flags(EXPLAIN_FLAGS),
       connectFlags: flags(CONNECT_FLAGS),
       forwardFlags: flags(FORWARD_FLAGS),

@@ -29,8 +29,8 @@ export function folder(t, files = {}) {
 }
 
 /** Starts a program, which ends with the test at the latest. `ended` gives its status and all that it wrote. */
-export function start(t, [program, ...args], { env = {}, cwd = undefined, group = false } = {}) {
-  const child = spawn(program, args, { cwd, detached: group, env: { ...cleanEnvironment(), ...env } });
+export function start(t, [program, ...args], { env = {}, cwd = undefined, group = false, user = {} } = {}) {
+  const child = spawn(program, args, { ...user, cwd, detached: group, env: { ...cleanEnvironment(), ...env } });
   child.stdin.on("error", () => {});
   const collected = {};
   const lines = { stdout: new Events(), stderr: new Events() };

@@ -1,8 +1,9 @@
 import { runtime } from "../../../adapters/current.ts";
 import { messageOf, usageError } from "../../../core/errors.ts";
 import { nearest, quote } from "../../../core/text.ts";
-import { type ProxyServer, serve } from "../../../mod.ts";
-import { recordWriter } from "../../output/log.ts";
+import { type ProxyServer, serve, type ServeOptions } from "../../../mod.ts";
+import { RecordLog } from "../../output/log.ts";
+import { checkWritable } from "../../output/log_file.ts";
 import { say, stdout } from "../../output/streams.ts";
 import type { Args } from "../../settings/args.ts";
 import { HELP } from "../../settings/help.ts";
@@ -15,30 +16,57 @@ import { keepHeapSmall } from "./heap.ts";
 
 export async function serveCommand({ flags, words, afterDashes }: Args): Promise<number> {
   rejectWords([...words, ...afterDashes]);
-  const settings = await loadSettings(flags);
-  if (flags.check) return check(settings);
+  if (flags.check) return check(await loadSettings(flags));
 
+  // These come first: loading a long list takes a while, and unhandled they end the process or open Node's debugger.
+  const log = new RecordLog(stdout);
+  let onStarted: (proxy: ProxyServer) => void;
+  let ready = new Promise<ProxyServer>((resolve) => onStarted = resolve);
+  let isReloadDue = false;
+  onSignal("SIGUSR1", () => log.reopen());
+  onSignal("SIGHUP", () => {
+    if (isReloadDue) return;
+    isReloadDue = true;
+    ready = ready.then(async (proxy) => {
+      isReloadDue = false;
+      await reload(proxy, flags, log);
+      return proxy;
+    });
+  });
+
+  const settings = await loadSettings(flags);
   keepHeapSmall();
   const stopped = stopRequested();
-  const { options, log, blame } = settings;
-  const proxy = await blame(() => serve({ ...options, onRecord: recordWriter(stdout, log) }));
-  onSignal("SIGHUP", () => reload(proxy, flags));
+  const proxy = await settings.blame(() => {
+    log.configure(settings);
+    return serve(withLog(settings, log));
+  });
   announce(proxy, settings);
+  onStarted!(proxy);
 
   await stopped;
   const open = proxy.tunnels().length;
   const closed = proxy.close();
   say(open > 0 ? `stopping; waiting for ${open} open (signal again to stop now)` : "stopping");
   await closed;
-  await stdout.flush();
-  if (stdout.unwritten > 0) say(`${stdout.unwritten} records could not be written`);
+  await log.flush();
   return 0;
 }
 
-async function reload(proxy: ProxyServer, flags: Args["flags"]): Promise<void> {
+/** A record that nobody wants is not even made. */
+function withLog({ options, log: format, logFile }: Gathered, log: RecordLog): ServeOptions {
+  return { ...options, onRecord: format === "none" && !logFile ? undefined : (record) => log.write(record) };
+}
+
+async function reload(proxy: ProxyServer, flags: Args["flags"], log: RecordLog): Promise<void> {
+  log.reopen();
   try {
-    const { options, log, blame } = await loadSettings(flags);
-    await blame(() => proxy.update({ ...options, onRecord: recordWriter(stdout, log) }));
+    const settings = await loadSettings(flags);
+    await settings.blame(() => {
+      if (settings.logFile !== undefined) checkWritable(settings.logFile);
+      proxy.update(withLog(settings, log));
+      log.configure(settings);
+    });
     say("reloaded");
   } catch (error) {
     say(`not reloaded, the old settings stay: ${messageOf(error)}`);

@@ -6,8 +6,7 @@ import { networkOf } from "../../../adapters/network.ts";
 import { tunnelOpener } from "../../../core/client.ts";
 import { usageError } from "../../../core/errors.ts";
 import type { Channel } from "../../../core/io/channel.ts";
-import { relay } from "../../../core/io/relay.ts";
-import { Watchdog } from "../../../core/io/watchdog.ts";
+import { relayAlone } from "../../../core/io/relay.ts";
 import type { Parsed } from "../../../core/options/table.ts";
 import { authority, type Target } from "../../../core/policy/target.ts";
 import type { CONNECT_FLAGS } from "../../settings/flags.ts";
@@ -19,12 +18,9 @@ export function carrier(target: Target, settings: Parsed<typeof CONNECT_FLAGS>):
   if (!proxy) throw usageError("no proxy is given; add --proxy URL or set HTTPS_PROXY");
   const open = tunnelOpener(withFilesRead({ proxy, upstreamCa, connectTimeout }), networkOf(runtime));
   return async (local) => {
-    const watchdog = new Watchdog();
     try {
-      const traffic = { bytesUp: 0, bytesDown: 0 };
-      await relay(local, await open(authority(target)), { watchdog, traffic, idleTimeout, halfCloseTimeout });
+      await relayAlone(local, await open(authority(target)), { idleTimeout, halfCloseTimeout });
     } finally {
-      watchdog.stop();
       local.close(true);
     }
   };

@@ -1,0 +1,92 @@
+// A network namespace does not cut off the Unix sockets in the file system, so each is found and covered.
+
+import { lstatSync, readdirSync, readFileSync, realpathSync, statSync } from "node:fs";
+import { homedir, tmpdir } from "node:os";
+import { basename, dirname, resolve } from "node:path";
+import process from "node:process";
+import { usageError } from "../../../../core/errors.ts";
+import { quote } from "../../../../core/text.ts";
+
+const HOME_PLACES = [".ssh", ".gnupg", ".docker", ".colima", ".lima", ".rd", ".1password"];
+/** For each place that is searched. The nearest entries come first. */
+const SEARCH = { depth: 3, entries: 5000 };
+
+export function hideSockets(
+  { except, isHidden }: { except: readonly string[]; isHidden(path: string): boolean },
+): string[] {
+  const opened = except.map((path) => {
+    const real = socketAt(path);
+    if (!real) throw usageError(`\`allowSocket\`: ${quote(path)} is not a Unix socket`);
+    return { real, written: `${realpathSync(dirname(resolve(path)))}/${basename(path)}` };
+  });
+  const found = new Set([...new Set(candidates())].flatMap((path) => socketAt(path) ?? []));
+  const isExposed = (path: string): boolean =>
+    !isHidden(path) && isReachable(path) && !opened.some(({ real }) => real === path);
+  return [
+    ...[...found].filter(isExposed).flatMap((path) => ["--ro-bind", "/dev/null", path]),
+    ...opened.flatMap(({ real, written }) =>
+      [...new Set([real, written])].filter(isHidden).flatMap((path) => ["--bind", real, path])
+    ),
+  ];
+}
+
+function* candidates(): Iterable<string> {
+  const listed = readFileSync("/proc/net/unix", "utf8").matchAll(/^\S+:(?: +\S+){6} ([^@].*)$/gm);
+  const names = new Set([...listed].map(([, name]) => name));
+  const relative = [...names].filter((name) => !name.startsWith("/"));
+  // The kernel keeps a path as it was written, so a relative one may start at any process's folder.
+  const processes = relative.length > 0 ? readdirSync("/proc").filter((name) => /^\d+$/.test(name)) : [];
+  const bound = [...names, ...processes.flatMap((pid) => relative.map((name) => `/proc/${pid}/cwd/${name}`))];
+  yield* bound;
+  // ssh and others rename a socket once it is bound.
+  for (const folder of new Set(bound.map(dirname))) yield* search(folder, 1);
+
+  // The kernel lists no socket of another network namespace, such as one that is mounted into this container.
+  for (const line of readFileSync("/proc/self/mountinfo", "utf8").trim().split("\n")) {
+    const path = line.split(" ")[4].replace(/\\(\d{3})/g, (_, octal) => String.fromCharCode(parseInt(octal, 8)));
+    if (/ - (?:nfs|cifs|smb|fuse|autofs)/.test(line)) continue; // Asking these may hang.
+    yield path;
+  }
+  for (const value of Object.values(process.env)) {
+    yield* /^(?:unix:(?:path=|\/\/)?)?(\/[^,;]{1,200})/.exec(value!)?.slice(1) ?? [];
+  }
+  const places = ["/tmp", tmpdir(), "/var/tmp", "/dev/shm", ...HOME_PLACES.map((name) => `${homedir()}/${name}`)];
+  for (const place of new Set(places)) yield* search(place, SEARCH.depth);
+  for (const place of ["/dev", process.cwd(), homedir()]) yield* search(place, 1);
+}
+
+function* search(place: string, depth: number): Iterable<string> {
+  const queue: [string, number][] = [[place, depth]];
+  let seen = 0;
+  for (const [folder, levels] of queue) {
+    for (const entry of attempt(() => readdirSync(folder, { withFileTypes: true })) ?? []) {
+      const path = `${folder}/${entry.name}`;
+      seen++;
+      if (entry.isDirectory() && levels > 1) queue.push([path, levels - 1]);
+      // Deno's entries never say that they are sockets.
+      else if (!entry.isDirectory() && !entry.isFile() && !entry.isSymbolicLink()) yield path;
+    }
+    if (seen > SEARCH.entries) return;
+  }
+}
+
+function socketAt(path: string): string | undefined {
+  return attempt(() => statSync(path).isSocket() ? realpathSync(path) : undefined);
+}
+
+/** Inside, root has no right to pass through other users' closed folders, and neither has bubblewrap. */
+function isReachable(path: string): boolean {
+  const folder = dirname(path);
+  if (process.getuid!() !== 0 || folder === path) return true;
+  const { uid, gid, mode } = attempt(() => lstatSync(folder)) ?? { uid: 1, gid: 1, mode: 0 };
+  return (uid === 0 || (mode & (process.getgroups!().includes(gid) ? 0o010 : 0o001)) !== 0) && isReachable(folder);
+}
+
+/** What this user may not look at, the command cannot reach either. */
+function attempt<T>(look: () => T): T | undefined {
+  try {
+    return look();
+  } catch {
+    return undefined;
+  }
+}

@@ -1,0 +1,72 @@
+// Keeps the command from changing the run's own files, and from reading those that hold passwords.
+
+import { accessSync, constants, lstatSync, readlinkSync, realpathSync, statSync } from "node:fs";
+import { basename, dirname, join, resolve } from "node:path";
+import process from "node:process";
+import { isPath, readTextFile } from "../../../../adapters/files.ts";
+import { usageError } from "../../../../core/errors.ts";
+import { listOf } from "../../../../core/options/values.ts";
+import { quote } from "../../../../core/text.ts";
+import { SERVE_FLAGS } from "../../../settings/flags.ts";
+import type { Gathered } from "../../../settings/sources.ts";
+
+const PINS = "/run/underpass/pins";
+const SECRET_FILES = ["htpasswd", "tlsKey"];
+const MAY_HOLD_A_LOGIN = /@|\\[uUx]|password|^\s*["']?user\b/m;
+
+/** `pins` keep folders where they are, and `covers` go over the files. */
+export function protectFiles(
+  settings: Gathered,
+  isHidden: (path: string) => boolean,
+): { pins: string[]; covers: string[] } {
+  const values: Record<string, unknown> = { ...settings, ...settings.options };
+  const isSecret = new Map<string, boolean>();
+  const folders = new Set<string>();
+  for (const name of Object.keys(SERVE_FLAGS).filter((name) => SERVE_FLAGS[name].isFile || name === "config")) {
+    // A pipe has been read to its end.
+    for (const path of listOf(values[name] ?? []).filter(isPath).filter((path) => statSync(path).isFile())) {
+      const real = realpathSync(path);
+      if (isHidden(real)) continue;
+      for (const folder of movableFolders(resolve(path))) folders.add(folder);
+      const holdsSecret = SECRET_FILES.includes(name) ||
+        name === "config" && MAY_HOLD_A_LOGIN.test(readTextFile(path).text);
+      isSecret.set(real, holdsSecret || isSecret.get(real) === true);
+    }
+  }
+  // A folder that is mounted on cannot be renamed, wherever that mount is. Made out of sight, it does not come between
+  // the folder and its parent, where it would make `rename` and `link` fail.
+  const pins = [...folders].flatMap((folder, index) => [
+    ...["--bind", dirname(folder), `${PINS}/${index}`],
+    ...["--tmpfs", `${PINS}/${index}/${basename(folder)}`],
+  ]);
+  return {
+    pins: [...pins, "--tmpfs", PINS],
+    covers: [...isSecret].flatMap(([path, secret]) => ["--ro-bind", secret ? "/dev/null" : path, path]),
+  };
+}
+
+/** The folders on the way to `path` that the command could move aside, to put another file in its place. */
+function* movableFolders(path: string): Iterable<string> {
+  if (path === "/") return;
+  yield* movableFolders(dirname(path));
+  const parent = realpathSync(dirname(path));
+  const real = join(parent, basename(path));
+  const stats = lstatSync(real);
+  if (parent.startsWith("/proc/") || parent === "/proc" || parent === "/dev") return;
+  if (!stats.isSymbolicLink()) return yield* stats.isDirectory() && mayChange(parent) ? [real] : [];
+  if (mayChange(parent) && parent !== "/") {
+    throw usageError(
+      `${quote(real)} is a link, which the command could replace; give ${quote(realpathSync(real))} instead`,
+    );
+  }
+  yield* movableFolders(resolve(parent, readlinkSync(real)));
+}
+
+function mayChange(folder: string): boolean {
+  try {
+    if (statSync(folder).uid !== process.getuid!()) accessSync(folder, constants.W_OK);
+    return true;
+  } catch {
+    return false;
+  }
+}

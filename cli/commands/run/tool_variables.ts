@@ -1,0 +1,63 @@
+// The environment that brings each tool through the proxy, also one that has a proxy in its own config.
+
+import process from "node:process";
+import { ownCommand } from "../../system/self.ts";
+
+type Environment = Record<string, string | undefined>;
+
+/** Exceptions, other proxies and our own logins would all be ways round this proxy. */
+const WITHHELD =
+  /^(?:(?:no|all|ftp|https?|grpc|no_grpc|pip)_proxy|(?:npm_config|yarn)_(?:https?[_-]|no[_-]?)?proxy|UNDERPASS_(?:UPSTREAM|USER))$/i;
+const OWN_LOOPBACK = "localhost,.localhost,127.0.0.1,127.0.0.0/8,::1,[::1],0.0.0.0";
+
+/** With `isIsolated`, loopback is the command's own, and ssh needs no help. */
+export function commandEnvironment(url: string, { isIsolated }: { isIsolated: boolean }): Environment {
+  const inherited = Object.fromEntries(Object.entries(process.env).filter(([name]) => !WITHHELD.test(name)));
+  const proxies = [
+    ["HTTPS_PROXY", "HTTP_PROXY", "https_proxy", "http_proxy", "grpc_proxy", "PIP_PROXY"],
+    ["npm_config_proxy", "npm_config_https_proxy", "YARN_HTTP_PROXY", "YARN_HTTPS_PROXY"],
+  ].flat();
+  return {
+    ...inherited,
+    ...Object.fromEntries(proxies.map((name) => [name, url])),
+    NODE_USE_ENV_PROXY: "1",
+    // npm passes over an empty variable, and would take the exceptions in its own config.
+    npm_config_noproxy: isIsolated ? OWN_LOOPBACK : "nothing.invalid",
+    ...forJava(inherited, new URL(url), isIsolated ? "localhost|*.localhost|127.*|[::1]|0.0.0.0" : ""),
+    ...withGitSetting(inherited, "http.proxy", url),
+    ...isIsolated ? { NO_PROXY: OWN_LOOPBACK, no_proxy: OWN_LOOPBACK } : forGitOverSsh(inherited),
+  };
+}
+
+/** Java prints this variable, so no login goes in it. Of two settings, the later holds. */
+function forJava({ JAVA_TOOL_OPTIONS: own }: Environment, { hostname, port }: URL, exceptions: string): Environment {
+  const settings = ["http", "https"].map((scheme) =>
+    `-D${scheme}.proxyHost=${hostname} -D${scheme}.proxyPort=${port || 80}`
+  );
+  return { JAVA_TOOL_OPTIONS: [own, ...settings, `-Dhttp.nonProxyHosts=${exceptions}`].filter(Boolean).join(" ") };
+}
+
+function withGitSetting({ GIT_CONFIG_COUNT }: Environment, key: string, value: string): Environment {
+  const count = Number(GIT_CONFIG_COUNT) || 0;
+  return {
+    GIT_CONFIG_COUNT: String(count + 1),
+    [`GIT_CONFIG_KEY_${count}`]: key,
+    [`GIT_CONFIG_VALUE_${count}`]: value,
+  };
+}
+
+/** git gives this to a shell. It hides `core.sshCommand`, which differs by repository and so is read from there. */
+function forGitOverSsh({ GIT_SSH_COMMAND, GIT_SSH }: Environment): Environment {
+  const ssh = GIT_SSH_COMMAND ||
+    `ssh_() { eval "$(git config core.sshCommand || printf %s ${
+      shellWord(shellWord(GIT_SSH || "ssh"))
+    })" '"$@"'; }; ssh_`;
+  // PuTTY's programs take no -o.
+  if (/plink|putty/i.test(ssh)) return {};
+  const connect = ownCommand(["--allow-net", "--allow-env"]).map(shellWord).join(" ").replaceAll("%", "%%");
+  return { GIT_SSH_COMMAND: `${ssh} -o ${shellWord(`ProxyCommand=${connect} connect -- '%h' %p`)}` };
+}
+
+function shellWord(text: string): string {
+  return /^[\w/.-]+$/.test(text) ? text : `'${text.replaceAll("'", "'\\''")}'`;
+}
