@@ -6,7 +6,7 @@
 
 import { bun } from "./adapters/bun/runtime.ts";
 import { connectOn } from "./library/connect.ts";
-import type { ConnectOptions, Duplex, ProxyServer, ServeOptions } from "./library/public.ts";
+import type { ConnectOptions, ProxyServer, ServeOptions, Tunnel } from "./library/public.ts";
 import { serveOn } from "./library/serve.ts";
 
 export * from "./library/public.ts";
@@ -17,6 +17,6 @@ export function serve(options?: ServeOptions): Promise<ProxyServer> {
 }
 
 /** Opens a tunnel to `"host:port"` through a proxy. A refusal rejects with a `ProxyError`. */
-export function connect(target: string, options: ConnectOptions): Promise<Duplex> {
+export function connect(target: string, options: ConnectOptions): Promise<Tunnel> {
   return connectOn(bun, target, options);
 }

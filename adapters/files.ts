@@ -39,13 +39,15 @@ export function isPath(value: unknown): value is string {
   return typeof value === "string" && !value.includes("-----BEGIN ");
 }
 
+export function readIfPath(value: unknown): unknown {
+  return Array.isArray(value) ? value.map(readIfPath) : isPath(value) ? readTextFile(value) : value;
+}
+
 /** The same options, with the content of each file in place of its path. */
 export function withFilesRead<Result>(options: object): Result {
-  const load = (value: unknown): unknown =>
-    Array.isArray(value) ? value.map(load) : isPath(value) ? readTextFile(value) : value;
   return Object.fromEntries(
     entriesOf(options).map((
       [name, value],
-    ) => [name, (SETTINGS as Table)[name]?.isFile ? naming(name, () => load(value)) : value]),
+    ) => [name, (SETTINGS as Table)[name]?.isFile ? naming(name, () => readIfPath(value)) : value]),
   ) as Result;
 }

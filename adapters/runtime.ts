@@ -14,13 +14,18 @@ export interface Listener {
   close(): void;
 }
 
+export interface NativeSocket extends Socket {
+  /** Lets the process end though this socket is open. */
+  unref(): void;
+}
+
 export type OnSocket = (socket: Socket, peer: Peer) => void;
 
 /** What differs between Node, Deno and Bun. */
 export interface Runtime {
   readonly name: string;
   listen(options: ListenOptions, onSocket: OnSocket): Promise<Listener>;
-  dial: Network["dial"];
+  dial(...args: Parameters<Network["dial"]>): Promise<NativeSocket>;
   /** Whether an address belongs to this machine. */
   isLocal(address: string): boolean;
 }

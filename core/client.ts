@@ -5,31 +5,35 @@ import { Watchdog } from "./io/watchdog.ts";
 import type { Network } from "./network.ts";
 import { SETTINGS } from "./options/settings.ts";
 import { naming, type Parsed, parseOptions } from "./options/table.ts";
-import type { Duration } from "./options/types.ts";
+import type { Duration, HeaderFields } from "./options/types.ts";
 import * as read from "./options/values.ts";
 import { parseTarget } from "./policy/target.ts";
 import { asIpv4, closeHop, openHop } from "./route/hop.ts";
+import type { OnAnswer } from "./route/http_connect.ts";
 import { Resolver } from "./route/resolver.ts";
-import { parseUpstream, takesNames, type Upstream } from "./route/upstream.ts";
+import { parseUpstream, speaksHttp, takesNames, type Upstream } from "./route/upstream.ts";
 
 /** The options of `connect()`. */
 export interface ConnectOptions {
   /** An `http://`, `https://`, `socks5://`, `socks4://` or `socks4a://` URL. A login in it is sent with the first request. */
-  proxy: string;
+  proxy: string | URL;
   /** Cancels the attempt. It has no effect once the tunnel is open. */
-  signal?: AbortSignal;
+  signal?: AbortSignal | undefined;
   /** Sent with the request, which saves a round trip, and sent again if the request has to be repeated. */
-  earlyData?: Uint8Array;
+  earlyData?: Uint8Array | undefined;
+  /** Sent with the CONNECT. A SOCKS proxy takes none. */
+  headers?: HeaderFields | undefined;
   /** Called if the proxy answers 407. With credentials from it, the request is repeated once, on a new connection. */
-  onChallenge?: () => Credentials | undefined | Promise<Credentials | undefined>;
+  onChallenge?: (() => Credentials | undefined | Promise<Credentials | undefined>) | undefined;
   /** The certificates that an `https://` proxy is verified with, as PEM or a path. */
-  upstreamCa?: string;
+  upstreamCa?: string | undefined;
   /** For each request, from the lookup to the proxy's answer. Default: 30 s. */
-  connectTimeout?: Duration;
+  connectTimeout?: Duration | undefined;
 }
 
 const OPTIONS = {
-  proxy: { parse: (value: unknown) => parseUpstream(read.text(value)) },
+  proxy: { parse: (value: unknown) => parseUpstream(read.url(value)) },
+  headers: { parse: read.headerFields },
   signal: { parse: (value: unknown) => instance(value, AbortSignal) },
   earlyData: { parse: (value: unknown) => instance(value, Uint8Array) },
   onChallenge: { parse: read.hook<NonNullable<ConnectOptions["onChallenge"]>> },
@@ -39,16 +43,20 @@ const OPTIONS = {
 };
 
 /** Checks the options at once, and gives the function that opens a tunnel to `host:port`. */
-export function tunnelOpener(options: ConnectOptions, network: Network): (hostPort: string) => Promise<Channel> {
+export function tunnelOpener(
+  options: ConnectOptions,
+  network: Network,
+): (hostPort: string, onAnswer?: OnAnswer) => Promise<Channel> {
   const { proxy, ...settings } = parseOptions(OPTIONS, options);
   if (!proxy) throw usageError("`proxy`: a proxy's URL is required");
+  if (settings.headers?.length && !speaksHttp(proxy)) throw usageError("`headers`: a SOCKS proxy takes none");
   const resolver = new Resolver(network);
-  return (hostPort) => open(hostPort, { ...settings, proxy, network, resolver });
+  return (hostPort, onAnswer) => open(hostPort, { ...settings, onAnswer, proxy, network, resolver });
 }
 
 async function open(
   hostPort: string,
-  settings: Parsed<typeof OPTIONS> & { proxy: Upstream; network: Network; resolver: Resolver },
+  settings: Parsed<typeof OPTIONS> & { proxy: Upstream; network: Network; resolver: Resolver; onAnswer?: OnAnswer },
 ): Promise<Channel> {
   const { proxy, network, resolver, signal, earlyData, onChallenge, upstreamCa: ca, connectTimeout: ms } = settings;
   const target = naming("target", () => parseTarget(read.text(hostPort)));
@@ -56,7 +64,17 @@ async function open(
   const request = (login?: Login): Promise<Channel | ProxyError> =>
     watchdog.run(async (signal) => {
       const asked = takesNames(proxy) ? target : await asIpv4(target, await resolver.addressesOf(target, signal));
-      return openHop(proxy, { network, resolver, signal, target: asked, ca, earlyData, login });
+      return openHop(proxy, {
+        network,
+        resolver,
+        signal,
+        target: asked,
+        ca,
+        earlyData,
+        login,
+        fields: settings.headers,
+        onAnswer: settings.onAnswer,
+      });
     }, {
       ms,
       onTimeout: noAnswer,

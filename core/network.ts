@@ -6,8 +6,21 @@ export interface Duplex {
   readonly writable: WritableStream<Uint8Array>;
 }
 
+export type Read = { done: false; value: Uint8Array } | { done: true; value?: Uint8Array };
+
+/** What the streams of a duplex do, without the streams. A write or an end that is done at once gives no promise. */
+export interface Direct {
+  /** A second call before the first has settled shares its result. */
+  read(): Promise<Read>;
+  /** This and `end` are called one at a time. */
+  write(chunk: Uint8Array): Promise<void> | void;
+  end(): Promise<void> | void;
+}
+
 /** A duplex with what a real socket can add. A bare pair of streams always works. */
 export interface Socket extends Duplex {
+  /** If a socket has this and `destroy`, its streams are never asked for. */
+  readonly direct?: Direct;
   /** Closes both directions at once, even under a blocked write; with a reset if asked and the runtime can. */
   destroy?(reset: boolean): void;
   /** True if `writable` keeps no reference to a chunk once its write has settled. */

@@ -7,13 +7,15 @@ import { Engine } from "./server/engine.ts";
 export interface ProxyControls<Options> extends AsyncDisposable {
   /** The open tunnels and plain HTTP requests, as their records stand so far. */
   tunnels(): ProxyRecord[];
+  /** Ends the open tunnel or plain request that has this record `id`. Gives false if there is none. */
+  disconnect(id: string): boolean;
   /**
    * Changes the given options for new requests, all at once; `undefined` restores a default. Open tunnels go on.
    * A bad option throws, and then nothing has changed.
    */
   update(options: Options): void;
   /** Stops taking requests, lets open ones finish for `grace`, and ends the rest. Resolves after the last record. */
-  close(options?: { grace?: Duration }): Promise<void>;
+  close(options?: { grace?: Duration | undefined }): Promise<void>;
 }
 
 /** A proxy that is handed its connections. */
@@ -29,6 +31,7 @@ export function createProxy(options: ProxyOptions, network: Network): ProxyHandl
   return {
     handle: (duplex, peer = { address: "unknown" }) => engine.handle(duplex, peer),
     tunnels: () => engine.tunnels(),
+    disconnect: (id) => engine.disconnect(id),
     update(changes) {
       engine.replaceConfig(compile({ ...current, ...changes }, network));
       current = { ...current, ...changes };

@@ -4,10 +4,18 @@ import type { Runtime } from "../adapters/runtime.ts";
 import { type ConnectOptions, tunnelOpener } from "../core/client.ts";
 import type { Duplex } from "../core/network.ts";
 
-export async function connectOn(runtime: Runtime, target: string, options: ConnectOptions): Promise<Duplex> {
-  const channel = await tunnelOpener(withFilesRead(options ?? {}), networkOf(runtime))(target);
+/** An open tunnel. */
+export interface Tunnel extends Duplex {
+  /** The fields of the proxy's answer. A SOCKS proxy gives none. */
+  readonly headers: Headers;
+}
+
+export async function connectOn(runtime: Runtime, target: string, options: ConnectOptions): Promise<Tunnel> {
+  let headers = new Headers();
+  const open = tunnelOpener(withFilesRead(options ?? {}), networkOf(runtime));
+  const channel = await open(target, (answer) => headers = answer.headers);
   // Nothing of ours keeps time for this tunnel, so it cannot wait for it to grow old.
   channel.keepAlive();
   const { readable, writable } = channel.detach();
-  return { readable, writable };
+  return { readable, writable, headers };
 }

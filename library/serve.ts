@@ -79,6 +79,7 @@ export async function startProxy(
     port: listener.port,
     adminUrl: adminListener && localUrl("http", { ...listening.admin!, port: adminListener.port }),
     tunnels: () => engine.tunnels(),
+    disconnect: (id) => engine.disconnect(id),
     update(changes) {
       const next = prepare(runtime, { ...current, ...changes });
       refuseMove(listening, next.listening);

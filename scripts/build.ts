@@ -6,7 +6,7 @@ import { isBuiltin } from "node:module";
 import process from "node:process";
 import { build, type Plugin } from "esbuild";
 
-const LIBRARY_ENTRIES = ["mod.ts", "core/mod.ts", "node.ts", "deno.ts", "bun.ts"];
+const LIBRARY_ENTRIES = ["mod.ts", "core/mod.ts", "node.ts", "deno.ts", "bun.ts", "client.ts"];
 const COMMON = { bundle: true, format: "esm", platform: "node", target: "node20", logLevel: "warning" } as const;
 
 /** An ES module has no `require`, and Deno knows built-in modules only by their prefixed names. */

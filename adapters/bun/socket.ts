@@ -3,7 +3,6 @@
 import type net from "node:net";
 import { setImmediate } from "node:timers";
 import { connectionLost } from "../../core/errors.ts";
-import type { Socket } from "../../core/network.ts";
 import { NodeSocket } from "../net/socket.ts";
 import { LARGE_BYTES, pool } from "../streams/buffers.ts";
 import { KEEP_ALIVE_IDLE_MS, StreamSocket } from "../streams/stream_socket.ts";
@@ -110,6 +109,10 @@ export class BunSocket extends StreamSocket {
     this.#native.shutdown();
   }
 
+  unref(): void {
+    this.#native.unref();
+  }
+
   keepAlive(): void {
     if (!this.#closed) this.#native.setKeepAlive(true, KEEP_ALIVE_IDLE_MS);
   }
@@ -123,7 +126,7 @@ export class BunSocket extends StreamSocket {
 }
 
 /** Takes Bun's own socket out of node:net's wrapper. That is private API, so the wrapper is kept if it looks different. */
-export function unwrap(wrapper: net.Socket): Socket {
+export function unwrap(wrapper: net.Socket): BunSocket | NodeSocket {
   const inside = wrapper as unknown as { _handle?: Native | null };
   const native = inside._handle;
   if (typeof native?.reload !== "function" || wrapper.readableLength > 0) return NodeSocket.over(wrapper);

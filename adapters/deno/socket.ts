@@ -56,6 +56,10 @@ export class DenoSocket extends StreamSocket {
     return this.#conn.closeWrite();
   }
 
+  unref(): void {
+    this.#conn.unref();
+  }
+
   /** Deno leaves the times to the system. */
   keepAlive(): void {
     if (!this.#closed) this.#conn.setKeepAlive(true);

@@ -95,7 +95,7 @@ export class Http2Socket extends StreamSocket implements Http2Stream {
     });
   }
 
-  override close(): void {
+  override end(): void {
     this.sendFin();
   }
 

@@ -2,7 +2,6 @@
 
 import net from "node:net";
 import { networkInterfaces } from "node:os";
-import type { Socket } from "../../core/network.ts";
 import { parseLocalAddress } from "../../core/policy/address.ts";
 import { dialError } from "../errors.ts";
 
@@ -15,7 +14,7 @@ export function startDial(
 }
 
 /** Waits for a dial, and calls `wrap` before any data can arrive. */
-export function finishDial(
+export function finishDial<Socket>(
   native: net.Socket,
   signal: AbortSignal,
   wrap: (native: net.Socket) => Socket,

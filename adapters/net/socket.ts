@@ -120,6 +120,10 @@ export class NodeSocket extends StreamSocket {
     this.native.end();
   }
 
+  unref(): void {
+    this.native.unref();
+  }
+
   keepAlive(): void {
     this.native.setKeepAlive(true, KEEP_ALIVE_IDLE_MS);
   }

@@ -1,6 +1,7 @@
 import { setImmediate } from "node:timers";
 import { connectionLost } from "../../core/errors.ts";
-import type { Socket } from "../../core/network.ts";
+import { streamsOver } from "../../core/io/streams.ts";
+import type { Direct, Duplex, Read, Socket } from "../../core/network.ts";
 import { pool } from "./buffers.ts";
 
 /** The silence after which a socket with keep-alive is probed. NATs forget a connection after four minutes or more. */
@@ -11,32 +12,31 @@ const SMALL_CHUNK_BYTES = 1000;
  * would keep one from the others, and take so long over one write that its tunnel would look idle.
  */
 const FAST = { bytes: 1_000_000, gapMs: 250 };
-const ONLY_ON_DEMAND = { highWaterMark: 0 };
-/** Writers here wait for each write. With room for two, the stream does not also signal backpressure for each. */
-const ROOM_FOR_TWO = { highWaterMark: 2 };
+const END: Read = { done: true };
 
 /**
- * The web streams over a native socket. The runtimes' own wrappers all lose half-close, so none is used.
- * The object is itself the source and the sink of its streams, which spares each connection a dozen closures.
+ * A native socket as the core takes it. Its web streams are made only if they are asked for, and by hand: the
+ * runtimes' own wrappers all lose half-close.
  */
-export abstract class StreamSocket implements Socket {
+export abstract class StreamSocket implements Socket, Direct {
   /**
    * Sockets with a small chunk for their reader. They are served together once this turn's reads are in, which carries
    * about a tenth more small messages. A large chunk goes on at once, while it is still in the processor's cache.
    */
   static #ready: StreamSocket[] = [];
 
-  readonly readable: ReadableStream<Uint8Array> = new ReadableStream<Uint8Array>(this, ONLY_ON_DEMAND);
-  readonly writable: WritableStream<Uint8Array> = new WritableStream<Uint8Array>(this, ROOM_FOR_TWO);
-  /** A stream that errors drops its own queue, so chunks wait here: what came before a reset must still be read. */
+  #streams: Duplex | undefined;
+  /** Chunks wait here until they are read, also those that came before a reset. */
   #first: Uint8Array | undefined;
   #later: Uint8Array[] | undefined;
-  #reader: ReadableStreamDefaultController<Uint8Array> | undefined;
-  #ending: "fin" | Error | undefined;
+  #pendingRead: Promise<Read> | undefined;
+  #reader: ((read: Read | Promise<Read>) => void) | undefined;
+  #ending: "fin" | { cause: unknown } | undefined;
   #fastBytes = 0;
   #fastUntil = 0;
   /** Whether the reader has promised to be done with each chunk before it reads the next. */
   protected reusing = false;
+  protected readonly batchesSmallChunks: boolean = true;
   /** The pool's buffer that this socket holds while it is busy. */
   protected large: Uint8Array | undefined;
 
@@ -52,33 +52,42 @@ export abstract class StreamSocket implements Socket {
     this.reusing = true;
   }
 
-  pull(controller: ReadableStreamDefaultController<Uint8Array>): void {
-    if (this.#reader) return;
-    const chunk = this.#first;
+  get direct(): Direct {
+    return this;
+  }
+
+  get readable(): ReadableStream<Uint8Array> {
+    return this.#duplex().readable;
+  }
+
+  get writable(): WritableStream<Uint8Array> {
+    return this.#duplex().writable;
+  }
+
+  #duplex(): Duplex {
+    return this.#streams ??= streamsOver(this, (reset) => this.destroy(reset));
+  }
+
+  read(): Promise<Read> {
+    if (this.#pendingRead) return this.#pendingRead;
+    if (this.#first || this.#ending) return Promise.resolve(this.#take());
+    const read = this.#pendingRead = new Promise<Read>((resolve) => this.#reader = resolve);
+    this.demand();
+    return read;
+  }
+
+  #take(): Read | Promise<Read> {
+    const value = this.#first;
     this.#first = this.#later?.shift();
-    if (chunk) controller.enqueue(chunk);
-    else if (this.#ending === "fin") {
-      this.returnLarge();
-      controller.close();
-    } else if (this.#ending) controller.error(this.#ending);
-    else {
-      this.#reader = controller;
-      this.demand();
-    }
+    if (value) return { done: false, value };
+    if (this.#ending !== "fin") return Promise.reject(connectionLost(this.#ending?.cause));
+    this.returnLarge();
+    return END;
   }
 
   /** After the peer's FIN, closing sends ours too, and saves a system call. */
-  close(): Promise<void> | void {
+  end(): Promise<void> | void {
     return this.#ending === "fin" ? this.destroy(false) : this.sendFin();
-  }
-
-  cancel(): void {
-    this.#reader = undefined;
-    this.destroy(false);
-  }
-
-  abort(): void {
-    this.destroy(true);
   }
 
   /** Gives false if nobody was waiting for the chunk: the native socket should then pause until `demand`. */
@@ -89,7 +98,7 @@ export abstract class StreamSocket implements Socket {
     }
     this.#first = chunk;
     if (!this.#reader) return false;
-    if (chunk.length >= SMALL_CHUNK_BYTES) this.#serve();
+    if (chunk.length >= SMALL_CHUNK_BYTES || !this.batchesSmallChunks) this.#serve();
     else if (StreamSocket.#ready.push(this) === 1) setImmediate(StreamSocket.#serveReady);
     return true;
   }
@@ -101,7 +110,7 @@ export abstract class StreamSocket implements Socket {
 
   /** Does nothing after a FIN: all was received, and a write will find out the rest. */
   protected receiveReset(cause?: unknown): void {
-    this.#ending ??= connectionLost(cause);
+    this.#ending ??= { cause };
     this.#serve();
   }
 
@@ -129,8 +138,8 @@ export abstract class StreamSocket implements Socket {
   #serve(): void {
     const reader = this.#reader;
     if (!reader || !this.#first && !this.#ending) return;
-    this.#reader = undefined;
-    this.pull(reader);
+    this.#reader = this.#pendingRead = undefined;
+    reader(this.#take());
   }
 
   static #serveReady(): void {

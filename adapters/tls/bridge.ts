@@ -90,7 +90,7 @@ export class TlsBridge extends StreamSocket {
   }
 
   /** The end must be said inside TLS, whatever the peer has done. */
-  override close(): Promise<void> {
+  override end(): Promise<void> {
     return this.sendFin();
   }
 

@@ -77,16 +77,29 @@ function verifiedCertificate(secured: tls.TLSSocket, ca: string): tls.PeerCertif
 
 export async function connectTls(transport: Socket, { host, ca }: { host: string; ca?: string }): Promise<Socket> {
   const bridge = new TlsBridge(transport);
-  await handshake(bridge, (resolve, reject) => {
-    const servername = isIP(host) ? undefined : host;
-    const secured = tls.connect({ socket: bridge.ciphertext, host, servername, ca, rejectUnauthorized: true });
-    secured.on("error", reject).once("secureConnect", () => {
-      const mismatch = secured.authorized && tls.checkServerIdentity(host, secured.getPeerCertificate());
-      if (!secured.authorized || mismatch) reject(mismatch || secured.authorizationError);
-      else resolve(secured);
-    });
-  });
+  await handshake(
+    bridge,
+    (resolve, reject) => connectVerified({ socket: bridge.ciphertext, host, ca }, resolve, reject),
+  );
   return bridge;
+}
+
+/** The verdict is checked again, as runtimes differ on it. Only the caller's own option lifts it, and no variable. */
+export function connectVerified(
+  options: tls.ConnectionOptions & { host: string },
+  onSecured: (secured: tls.TLSSocket) => void,
+  onFailure: (cause: unknown) => void,
+): tls.TLSSocket {
+  const { host, checkServerIdentity = tls.checkServerIdentity } = options;
+  const servername = options.servername || (isIP(host) ? undefined : host);
+  const rejectUnauthorized = options.rejectUnauthorized !== false;
+  const secured = tls.connect({ ...options, servername, rejectUnauthorized, checkServerIdentity });
+  return secured.on("error", onFailure).once("secureConnect", () => {
+    if (!rejectUnauthorized) return onSecured(secured);
+    const mismatch = secured.authorized && checkServerIdentity(servername ?? host, secured.getPeerCertificate());
+    if (!secured.authorized || mismatch) onFailure(mismatch || secured.authorizationError);
+    else onSecured(secured);
+  });
 }
 
 function handshake(
@@ -101,10 +114,14 @@ function handshake(
     }, reject);
   }).catch((cause) => {
     bridge.destroy(false);
-    const isCertificate = /CERT|SELF_SIGNED|UNABLE_TO|UNKNOWN_CA/.test(codeOf(cause));
-    const detail = String(Object(cause).reason ?? messageOf(cause)).trim();
-    throw isCertificate
-      ? new ProxyError("tls_certificate_error", "the TLS certificate was not accepted", { cause, detail })
-      : new ProxyError("tls_protocol_error", "the TLS handshake failed", { cause, detail });
+    throw tlsError(cause);
   });
+}
+
+export function tlsError(cause: unknown): ProxyError {
+  const isCertificate = /CERT|SELF_SIGNED|UNABLE_TO|UNKNOWN_CA/.test(codeOf(cause));
+  const detail = String(Object(cause).reason ?? messageOf(cause)).trim();
+  return isCertificate
+    ? new ProxyError("tls_certificate_error", "the TLS certificate was not accepted", { cause, detail })
+    : new ProxyError("tls_protocol_error", "the TLS handshake failed", { cause, detail });
 }

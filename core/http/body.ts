@@ -1,6 +1,7 @@
-import type { Channel, Read } from "../io/channel.ts";
+import type { Channel } from "../io/channel.ts";
 import { type Grammar, line, parserFor } from "../io/parser.ts";
 import type { Sink, Source } from "../io/pump.ts";
+import type { Read } from "../network.ts";
 import { concat, toBytes } from "../text.ts";
 import type { Field, Manner, Section } from "./field_line.ts";
 import type { Framing } from "./framing.ts";

@@ -16,7 +16,7 @@ export type WayIn = (connection: Connection) => Promise<void>;
 /** What lasts as long as one client's connection. */
 export class Connection {
   readonly shared: Shared;
-  readonly watchdog: Watchdog = new Watchdog();
+  readonly watchdog: Watchdog;
   /** Set if the connection holds no slot. Its request is read only to be refused with this. */
   readonly turnedAway?: ProxyError;
   /** A PROXY header and TLS each put another in the place of these, before any way in sees them. */
@@ -25,9 +25,14 @@ export class Connection {
   /** What the current wait does when the proxy begins to shut down. */
   onDrain: () => void = ignore;
 
-  constructor(shared: Shared, channel: Channel, { client, turnedAway }: { client: Client; turnedAway?: ProxyError }) {
+  constructor(
+    shared: Shared,
+    channel: Channel,
+    { client, turnedAway, watchdog = new Watchdog() }: { client: Client; turnedAway?: ProxyError; watchdog?: Watchdog },
+  ) {
     this.shared = shared;
     this.channel = channel;
+    this.watchdog = watchdog;
     this.client = client;
     this.turnedAway = turnedAway;
   }

@@ -1,17 +1,20 @@
 import { connectionLost, ignore, ProxyError } from "../errors.ts";
-import type { Socket } from "../network.ts";
+import type { Direct, Read, Socket } from "../network.ts";
 import type { Parser } from "./parser.ts";
+import { overStreams, streamsOver } from "./streams.ts";
 
 /** How much early data is held while a request is pending. Beyond it, the sender is held back. */
 const READ_AHEAD = { bytes: 64 * 1024, chunks: 64 };
 
-export type Read = { done: false; value: Uint8Array } | { done: true; value?: Uint8Array };
+/** What a write gives if it was done at once. */
+export const DONE: Promise<void> = Promise.resolve();
 
 /** A socket in use: its reader, its writer, and bytes that were read before their time. */
 export class Channel {
   readonly socket: Socket;
-  readonly #reader: ReadableStreamDefaultReader<Uint8Array>;
-  readonly #writer: WritableStreamDefaultWriter<Uint8Array>;
+  readonly #io: Direct;
+  /** The last write, while any is under way. */
+  #writing: Promise<void> | undefined;
   #held: Uint8Array[] | undefined;
   #pendingRead: Promise<Read> | undefined;
   #onGone: ((reset: boolean) => void) | undefined;
@@ -20,9 +23,8 @@ export class Channel {
   closed = false;
 
   constructor(socket: Socket) {
-    this.socket = socket;
-    this.#reader = socket.readable.getReader();
-    this.#writer = socket.writable.getWriter();
+    this.socket = socket.direct && socket.destroy ? socket : overStreams(socket);
+    this.#io = this.socket.direct!;
   }
 
   get hasUnread(): boolean {
@@ -34,7 +36,7 @@ export class Channel {
     if (this.#held?.length) return Promise.resolve({ done: false, value: this.#held.shift()! });
     const pending = this.#pendingRead;
     this.#pendingRead = undefined;
-    return pending ?? this.#reader.read();
+    return pending ?? this.#io.read();
   }
 
   unread(bytes: Uint8Array): void {
@@ -67,7 +69,7 @@ export class Channel {
 
   #readAhead(heldBytes: number): void {
     if (!this.#onGone || heldBytes >= READ_AHEAD.bytes || (this.#held?.length ?? 0) >= READ_AHEAD.chunks) return;
-    const pending = this.#pendingRead ??= this.#reader.read();
+    const pending = this.#pendingRead ??= this.#io.read();
     pending.then((read) => {
       if (this.#pendingRead !== pending) return;
       if (read.done) return this.#onGone?.(false);
@@ -82,13 +84,31 @@ export class Channel {
     while (!(await this.read()).done);
   }
 
+  /** Writes go out in the order of their calls, whether or not the caller waits for each. */
   write(bytes: Uint8Array): Promise<void> {
-    return this.#writer.write(bytes);
+    return this.#ended ? Promise.reject(connectionLost()) : this.#send(bytes);
   }
 
   /** Sends FIN after what was written. */
   end(): Promise<void> {
-    return this.#ended ??= this.#writer.close();
+    return this.#ended ??= this.#send(undefined);
+  }
+
+  #send(bytes: Uint8Array | undefined): Promise<void> {
+    let work: Promise<void> | void;
+    try {
+      work = this.#writing ? this.#writing.then(() => this.#start(bytes)) : this.#start(bytes);
+    } catch (error) {
+      work = Promise.reject(error);
+    }
+    if (!work) return DONE;
+    // A failure stays, so that nothing is written behind a gap.
+    work.then(() => this.#writing === work && (this.#writing = undefined), ignore);
+    return this.#writing = work;
+  }
+
+  #start(bytes: Uint8Array | undefined): Promise<void> | void {
+    return bytes ? this.#io.write(bytes) : this.#io.end();
   }
 
   /** A pause in reading that leaves no timer behind: if the channel closes meanwhile, it never ends. */
@@ -107,43 +127,29 @@ export class Channel {
     this.closed = true;
     this.#onGone = undefined;
     if (this.#sleepTimer !== undefined) clearTimeout(this.#sleepTimer);
-    if (this.socket.destroy) return this.socket.destroy(reset);
-    (reset ? this.#writer.abort(connectionLost()) : this.#writer.close()).catch(ignore);
-    this.#reader.cancel().catch(ignore);
+    this.socket.destroy!(reset);
   }
 
-  /** Hands the connection on as streams again, unread bytes first. It closes by itself when both have finished. */
+  /** Hands the connection on as a socket again, unread bytes first. It closes by itself when both directions have finished. */
   detach(): Socket {
     let openDirections = 2;
     const finishDirection = (): void => {
       if (--openDirections === 0) this.close();
     };
-    return {
-      readable: new ReadableStream({
-        pull: async (controller) => {
-          const read = await this.read().catch((error) => {
-            this.close();
-            throw error;
-          });
-          if (!read.done) return controller.enqueue(read.value);
-          controller.close();
+    const direct: Direct = {
+      read: () =>
+        this.read().then((read) => (read.done && finishDirection(), read), (error) => {
+          this.close();
+          throw error;
+        }),
+      write: (chunk) =>
+        this.write(chunk).catch((error) => {
           finishDirection();
-        },
-        cancel: () => this.close(),
-      }, { highWaterMark: 0 }),
-      writable: new WritableStream({
-        // A blocked write holds back `abort`, but not the signal.
-        start: (controller) => controller.signal?.addEventListener("abort", () => this.close(true)),
-        write: (chunk) =>
-          this.write(chunk).catch((error) => {
-            finishDirection();
-            throw error;
-          }),
-        close: () => this.end().finally(finishDirection),
-        abort: () => this.close(true),
-      }),
-      destroy: (reset) => this.close(reset),
-      keepAlive: () => this.keepAlive(),
+          throw error;
+        }),
+      end: () => this.end().finally(finishDirection),
     };
+    const destroy = (reset: boolean): void => this.close(reset);
+    return { ...streamsOver(direct, destroy), destroy, keepAlive: () => this.keepAlive() };
   }
 }

@@ -1,4 +1,5 @@
-import type { Read } from "./channel.ts";
+import type { Read } from "../network.ts";
+import { DONE } from "./channel.ts";
 
 export interface Source {
   read(): Promise<Read>;
@@ -19,7 +20,8 @@ export async function pump(source: Source, sink: Sink, onMoved: (bytes: number) 
     let read: Read | undefined = await source.read();
     if (read.done) return true;
     try {
-      await sink.write(read.value);
+      const written = sink.write(read.value);
+      if (written !== DONE) await written;
     } catch {
       return false;
     }

@@ -13,6 +13,11 @@ export class Watchdog {
   #interrupt: ((error: unknown) => void) | undefined;
   #cancelled: { reason: unknown } | undefined;
   #alarm: { due: number; ring(): void } | undefined;
+  readonly #onArmed: ((timer: ReturnType<typeof setTimeout>) => void) | undefined;
+
+  constructor(onArmed?: (timer: ReturnType<typeof setTimeout>) => void) {
+    this.#onArmed = onArmed;
+  }
 
   get isCancelled(): boolean {
     return this.#cancelled !== undefined;
@@ -99,7 +104,9 @@ export class Watchdog {
   #arm(now: number): void {
     clearTimeout(this.#timer);
     this.#timerDue = Math.min(this.#due, this.#alarm?.due ?? Infinity);
-    if (this.#timerDue !== Infinity) this.#timer = setTimeout(() => this.#check(), Math.ceil(this.#timerDue - now));
+    if (this.#timerDue === Infinity) return;
+    this.#timer = setTimeout(() => this.#check(), Math.ceil(this.#timerDue - now));
+    this.#onArmed?.(this.#timer);
   }
 
   #check(): void {

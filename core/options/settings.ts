@@ -12,7 +12,7 @@ const ranges = { value: "CIDR", ...many(read.ranges) };
 const ports = { value: "PORTS", many: true, parse: read.ports };
 const certificate = { value: "FILE", isFile: true, parse: (value: unknown) => read.pem(value, "CERTIFICATE") };
 const privateKey = { value: "FILE", isFile: true, parse: (value: unknown) => read.pem(value, "PRIVATE KEY") };
-const upstreams = { value: "URL", ...many((value) => parseUpstream(read.text(value))) };
+const upstreams = { value: "URL", ...many((value) => parseUpstream(read.url(value))) };
 const endpoint = { value: "[HOST:]PORT", parse: read.endpoint };
 const time = { value: "TIME", parse: read.duration };
 const count = { value: "N", parse: read.count };

@@ -1,3 +1,4 @@
+import type { ErrorCode } from "../errors.ts";
 import type { Credentials } from "../http/basic.ts";
 
 /** One value or several. */
@@ -23,15 +24,28 @@ export interface RequestInfo {
   headers: Headers;
 }
 
-/** What `decide` may answer. Nothing at all lets the request go on as configured. */
+/** Header fields, as `Headers` or by name. */
+export type HeaderFields = Headers | Readonly<Record<string, string>>;
+
+/** What `decide` may answer. Nothing at all lets the request go on as configured, and `null` counts as left out. */
 export type Decision =
-  | { deny: string; status?: number }
-  | { upstream?: Many<string>; localAddress?: string; tag?: string }
+  | { deny: string; status?: number | null | undefined }
+  | {
+    deny?: null | undefined;
+    upstream?: Many<string | URL> | null | undefined;
+    localAddress?: string | null | undefined;
+    tag?: string | null | undefined;
+    /** Sent with the CONNECT to an HTTP upstream. */
+    headers?: HeaderFields | null | undefined;
+    /** Given that upstream's answer to the CONNECT, also if it is a refusal. */
+    onAnswer?: ((answer: { status: number; headers: Headers }) => unknown) | null | undefined;
+  }
+  | null
   | undefined
   | void;
 
 /** How a request reached the proxy. */
-export type Protocol = "http/1.0" | "http/1.1" | "socks5" | "h2";
+export type Protocol = "http/1.0" | "http/1.1" | "socks5" | "h2" | "client";
 
 /** One request, however it ended. Fields that do not apply are left out. */
 export interface ProxyRecord {
@@ -51,8 +65,8 @@ export interface ProxyRecord {
   upstream?: string;
   /** The status that the client was sent; for SOCKS5, the one that its reply code stands for. */
   status?: number;
-  /** An RFC 9209 error type. */
-  error?: string;
+  /** An RFC 9209 error type. Any string fits, so that a later release can add one. */
+  error?: ErrorCode | string & Record<never, never>;
   /** The error in words, for the operator; for a refusal, with the flag that would allow it. */
   reason?: string;
   rule?: string;
@@ -70,102 +84,102 @@ export interface ProxyRecord {
 /** Limits on one client: the user, else the address. */
 export interface ClientLimits {
   /** Requests open at once. */
-  maxPerClient?: number;
+  maxPerClient?: number | undefined;
   /** Requests a second. */
-  maxRate?: number;
+  maxRate?: number | undefined;
   /** Bytes a second, or text like `"10MB"`, for both directions together. */
-  maxBandwidth?: number | string;
+  maxBandwidth?: number | string | undefined;
 }
 
 /** One user's own settings. */
 export interface UserOptions extends ClientLimits {
-  password?: string;
+  password?: string | undefined;
   /** Replaces the global allow list. */
-  allow?: Many<string>;
+  allow?: Many<string> | undefined;
   /** Adds to the global deny list. */
-  deny?: Many<string>;
-  upstream?: Many<string>;
+  deny?: Many<string> | undefined;
+  upstream?: Many<string | URL> | undefined;
   /** For a user, the same as `maxPerClient`; the lower holds. */
-  maxConnections?: number;
+  maxConnections?: number | undefined;
 }
 
 /** Each option is its command-line flag in camelCase. `File` is how a file is given. */
 export interface ProxyOptions<File = TextFile> extends ClientLimits {
   /** Rules for what may be reached. Left out: any public host. Empty: nothing. */
-  allow?: Many<string>;
+  allow?: Many<string> | undefined;
   /** Rules for what may not. Deny wins. */
-  deny?: Many<string>;
-  allowFile?: Many<File>;
-  denyFile?: Many<File>;
+  deny?: Many<string> | undefined;
+  allowFile?: Many<File> | undefined;
+  denyFile?: Many<File> | undefined;
   /** The ports that an allow rule without ports means. Default: 80, 443 and 563. */
-  allowPort?: Many<string | number>;
+  allowPort?: Many<string | number> | undefined;
   /** Ranges that may be reached though they are not public. */
-  allowPrivate?: Many<string>;
+  allowPrivate?: Many<string> | undefined;
   /** Also allows every port of `localhost`, 127.0.0.0/8 and ::1, but for the proxy's own. */
-  allowLoopback?: boolean;
+  allowLoopback?: boolean | undefined;
   /** Ranges that clients may come from. */
-  allowClient?: Many<string>;
+  allowClient?: Many<string> | undefined;
   /** Lets through what only the allow list refuses, marked `wouldDeny`. */
-  report?: boolean;
+  report?: boolean | undefined;
   /** Ports on which a tunnel must begin with a TLS hello for its target. */
-  requireTls?: Many<string | number>;
+  requireTls?: Many<string | number> | undefined;
 
   /** `"name:password"`. */
-  user?: Many<string>;
-  users?: Readonly<Record<string, UserOptions>>;
+  user?: Many<string> | undefined;
+  users?: Readonly<Record<string, UserOptions>> | undefined;
   /** After a 407, reads another request from the same connection. */
-  authKeepAlive?: boolean;
+  authKeepAlive?: boolean | undefined;
   /** Also takes SOCKS5 clients. */
-  socks?: boolean;
+  socks?: boolean | undefined;
   /** Also takes HTTP/2 clients: by ALPN with TLS, and else by prior knowledge. */
-  http2?: boolean;
+  http2?: boolean | undefined;
 
   /** `http://`, `https://`, `socks5://`, `socks4://` or `socks4a://` proxies, tried in order. */
-  upstream?: Many<string>;
+  upstream?: Many<string | URL> | undefined;
   /** Rules for what bypasses the upstream. */
-  direct?: Many<string>;
+  direct?: Many<string> | undefined;
   /** PEM: the certificates that `https://` upstreams are verified with, in place of the runtime's. */
-  upstreamCa?: string | File;
-  localAddress?: string;
-  noVia?: boolean;
+  upstreamCa?: string | File | undefined;
+  localAddress?: string | undefined;
+  noVia?: boolean | undefined;
   /** `"name=ip,ip"`. */
-  resolve?: Many<string>;
+  resolve?: Many<string> | undefined;
   /** DNS servers, as `"ip"` or `"ip:port"`. */
-  dns?: Many<string>;
+  dns?: Many<string> | undefined;
 
   /** PEM. With `tlsKey`, clients reach the proxy over TLS. */
-  tlsCert?: string | File;
-  tlsKey?: string | File;
+  tlsCert?: string | File | undefined;
+  tlsKey?: string | File | undefined;
   /** PEM. Clients need a certificate from this CA; its common name is the user. */
-  tlsClientCa?: string | File;
+  tlsClientCa?: string | File | undefined;
 
-  headTimeout?: Duration;
-  connectTimeout?: Duration;
-  idleTimeout?: Duration;
-  halfCloseTimeout?: Duration;
+  headTimeout?: Duration | undefined;
+  connectTimeout?: Duration | undefined;
+  idleTimeout?: Duration | undefined;
+  halfCloseTimeout?: Duration | undefined;
   /** How long `close()` lets tunnels finish. Default: 30 s. Here, 0 is no wait. */
-  grace?: Duration;
+  grace?: Duration | undefined;
   /** Client connections open at once, counted from accept. Default: 10000. */
-  maxConnections?: number;
+  maxConnections?: number | undefined;
   /** Balancers that begin each connection with a PROXY header. */
-  proxyProtocol?: Many<string>;
+  proxyProtocol?: Many<string> | undefined;
 
   /** Called for each request with credentials whose name has no password in `user` or `users`. */
-  authenticate?: (login: Credentials & { client: string }) => boolean | Promise<boolean>;
+  authenticate?: ((login: Credentials & { client: string }) => boolean | Promise<boolean>) | undefined;
   /** Called after the rules allowed a request, before any lookup. It cannot lift the address guard. */
-  decide?: (request: RequestInfo) => Decision | Promise<Decision>;
+  decide?: ((request: RequestInfo) => Decision | Promise<Decision>) | undefined;
   /** Called once for each request, when it has ended. If it throws or rejects, the record counts as dropped. */
-  onRecord?: (record: ProxyRecord) => unknown;
+  onRecord?: ((record: ProxyRecord) => unknown) | undefined;
 }
 
 /** The options of `serve()`, where a file may also be given by its path. */
 export interface ServeOptions extends ProxyOptions<string | TextFile> {
   /** `"host:port"` or a port; port 0 picks a free one. Default: `"127.0.0.1:3128"`. */
-  listen?: string | number;
+  listen?: string | number | undefined;
   /** Short for `listen` with a port alone. */
-  port?: string | number;
+  port?: string | number | undefined;
   /** Where to serve metrics, health and the status page. */
-  admin?: string | number;
+  admin?: string | number | undefined;
   /** Lets several processes listen on one port. */
-  reusePort?: boolean;
+  reusePort?: boolean | undefined;
 }

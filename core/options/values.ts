@@ -2,6 +2,7 @@
 
 import { usageError } from "../errors.ts";
 import type { Credentials } from "../http/basic.ts";
+import { checkedField, type Field } from "../http/field_line.ts";
 import { type Address, parseAddress, parseRange, type Range } from "../policy/address.ts";
 import { parsePorts, type Ports } from "../policy/rule.ts";
 import { authority, parseHost, parsePort } from "../policy/target.ts";
@@ -29,6 +30,27 @@ export function listOf(value: unknown): readonly unknown[] {
 export function text(value: unknown): string {
   if (typeof value !== "string") throw usageError("the value must be a string");
   return value;
+}
+
+export function url(value: unknown): string {
+  return value instanceof URL ? value.href : text(value);
+}
+
+/** None may add a line, or say something else about where the request goes or ends. */
+export function headerFields(value: unknown): Field[] {
+  if (typeof value !== "object" || !value || Array.isArray(value)) {
+    throw isNot(value, "a Headers or an object of strings");
+  }
+  return (value instanceof Headers ? [...value] : Object.entries(value)).map(([name, content]) => {
+    if (/^(?:host|content-length|transfer-encoding|connection)$/i.test(name)) {
+      throw usageError(`${name} is not yours to set`);
+    }
+    try {
+      return checkedField(name, text(content));
+    } catch {
+      throw usageError(`${quote(name)} is no field name, or its value is not one line of Latin-1 text`);
+    }
+  });
 }
 
 function word(value: unknown): string {

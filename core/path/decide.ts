@@ -1,15 +1,17 @@
-import { type Findings, ProxyError, usageError, withFindings } from "../errors.ts";
+import { type Findings, ignore, ProxyError, usageError, withFindings } from "../errors.ts";
+import type { Field } from "../http/field_line.ts";
 import { fieldValue } from "../http/head.ts";
 import { canReach, type Config, type Profile, profileOf } from "../options/config.ts";
 import { SETTINGS } from "../options/settings.ts";
-import { type Parsed, parseOptions } from "../options/table.ts";
+import { entriesOf, type Parsed, parseOptions } from "../options/table.ts";
 import * as read from "../options/values.ts";
 import type { Address } from "../policy/address.ts";
 import { notTls } from "../policy/client_hello.ts";
 import { judge, type Policy } from "../policy/policy.ts";
 import { hasPort } from "../policy/rule.ts";
 import type { Target } from "../policy/target.ts";
-import type { Upstream } from "../route/upstream.ts";
+import type { OnAnswer } from "../route/http_connect.ts";
+import { speaksHttp, type Upstream } from "../route/upstream.ts";
 import { runHook } from "./hook.ts";
 import type { Request } from "./request.ts";
 import type { Context, Shared } from "./shared.ts";
@@ -20,6 +22,9 @@ export interface Route {
   readonly upstreams: readonly Upstream[];
   readonly localAddress?: Address;
   readonly found: Findings;
+  /** For the CONNECT to an HTTP upstream. */
+  readonly headers?: readonly Field[];
+  readonly onAnswer?: OnAnswer;
 }
 
 interface Asker {
@@ -33,6 +38,8 @@ const DECISION = {
   upstream: SETTINGS.upstream,
   localAddress: SETTINGS.localAddress,
   tag: { parse: read.text },
+  headers: { parse: read.headerFields },
+  onAnswer: { parse: read.hook<OnAnswer> },
 };
 
 export function refuseLoop({ name }: Shared, { fields }: Request): void {
@@ -63,10 +70,31 @@ export function decide(context: Context, request: Request, asker: Asker): Route 
 
 function amended(route: Route, decision: Parsed<typeof DECISION> | undefined): Route {
   if (!decision) return route;
-  const { deny, status, tag, upstream: upstreams = route.upstreams, localAddress = route.localAddress } = decision;
+  const {
+    deny,
+    status,
+    tag,
+    headers,
+    onAnswer,
+    upstream: upstreams = route.upstreams,
+    localAddress = route.localAddress,
+  } = decision;
   const found = { ...route.found, tag };
-  if (deny === undefined) return { policy: route.policy, upstreams, localAddress, found };
-  throw new ProxyError("http_request_denied", deny || "denied", { status, found: { ...found, rule: "decide" } });
+  if (deny !== undefined) {
+    throw new ProxyError("http_request_denied", deny || "denied", { status, found: { ...found, rule: "decide" } });
+  }
+  if (headers?.length && !upstreams.every(speaksHttp)) {
+    throw new ProxyError("proxy_internal_error", "the proxy's decide hook failed", {
+      detail: "a SOCKS upstream takes no `headers`",
+      found,
+    });
+  }
+  return { policy: route.policy, upstreams, localAddress, found, headers, onAnswer: onAnswer && harmless(onAnswer) };
+}
+
+/** It only listens, so its failure says nothing about the upstream or the tunnel. */
+function harmless(listener: OnAnswer): OnAnswer {
+  return (answer) => void new Promise((resolve) => resolve(listener(answer))).catch(ignore);
 }
 
 export function upstreamsFor(config: Config, { upstreams }: Profile, target: Target): readonly Upstream[] {
@@ -96,7 +124,10 @@ function askHook(
       headers,
     });
     if (answer === undefined || answer === null) return undefined;
-    const decision = parseOptions(DECISION, answer);
+    const decision = parseOptions(
+      DECISION,
+      Object.fromEntries(entriesOf(answer).map(([name, value]) => [name, value ?? undefined])),
+    );
     if (decision.status && decision.deny === undefined) throw usageError("`status` goes with `deny`");
     if (!canReach(decision.upstream ?? [], context.shared.network)) {
       throw usageError("the network has no connectTls");

@@ -94,9 +94,13 @@ async function dialUpstreams(context: Context, request: Request, route: Route): 
 async function tryUpstream(
   { config: { resolver, settings, answerTimeout }, shared: { network, name, upstreamHealth }, watchdog }: Context,
   upstream: Upstream,
-  { request, route: { localAddress }, asked }: { request: Request; route: Route; asked?: Target },
+  { request, route: { localAddress, headers = [], onAnswer }, asked }: {
+    request: Request;
+    route: Route;
+    asked?: Target;
+  },
 ): Promise<Channel | ProxyError> {
-  const fields: Field[] = settings.noVia ? [] : [
+  const via: Field[] = settings.noVia ? [] : [
     ...request.fields.filter(([name]) => name.toLowerCase() === "via"),
     ...viaFields(request.version, name),
   ];
@@ -105,7 +109,16 @@ async function tryUpstream(
     wasReached = true;
     watchdog.limit(answerTimeout, noAnswer);
   };
-  const options = { network, resolver, fields, ca: settings.upstreamCa, localAddress, target: asked, onReached };
+  const options = {
+    network,
+    resolver,
+    fields: [...headers, ...via],
+    onAnswer,
+    ca: settings.upstreamCa,
+    localAddress,
+    target: asked,
+    onReached,
+  };
   try {
     const hop = await watchdog.run((signal) => openHop(upstream, { ...options, signal }), {
       ms: settings.connectTimeout,

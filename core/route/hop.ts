@@ -42,7 +42,12 @@ export async function openHop(upstream: Upstream, options: HopOptions): Promise<
     if (!target) return channel;
     options.onReached?.();
     const refusal = speaksHttp(upstream)
-      ? await connectHandshake(channel, target, { login, earlyData, fields: options.fields })
+      ? await connectHandshake(channel, target, {
+        login,
+        earlyData,
+        fields: options.fields,
+        onAnswer: options.onAnswer,
+      })
       : await (upstream.protocol === "socks5" ? socksHandshake : socks4Handshake)(channel, target, login);
     if (refusal) close();
     else if (earlyData && !speaksHttp(upstream)) channel.write(earlyData).catch(close);

@@ -7,7 +7,10 @@ import type { Channel } from "../io/channel.ts";
 import { authority, type Target } from "../policy/target.ts";
 import { concat, decodeUtf8, fromBytes, printable, shorten } from "../text.ts";
 
+export type OnAnswer = (answer: { status: number; headers: Headers }) => void;
+
 export interface HandshakeOptions {
+  onAnswer?: OnAnswer;
   login?: Login;
   fields?: readonly Field[];
   /** Sent with the request, without waiting for the reply (draft §3.3). */
@@ -22,15 +25,17 @@ export function loginFields(login: Login | undefined): Field[] {
 export async function connectHandshake(
   channel: Channel,
   target: Target,
-  { login, fields = [], earlyData }: HandshakeOptions,
+  { login, fields = [], earlyData, onAnswer }: HandshakeOptions,
 ): Promise<ProxyError | undefined> {
-  const all: Field[] = [["Host", authority(target)], ...loginFields(login), ...fields];
+  const all: Field[] = [["Host", authority(target)], ...fields];
+  if (fieldValue(fields, "proxy-authorization") === undefined) all.splice(1, 0, ...loginFields(login));
   // After a refusal, a proxy that kept the connection would read the early data as a request (RFC 9931).
   if (earlyData?.length) all.push(["Connection", "close"]);
   const head = formatHead(`CONNECT ${authority(target)} HTTP/1.1`, all);
   // Not awaited: a proxy that refuses may never read the rest, and a failed write shows in the read.
   channel.write(earlyData ? concat([head, earlyData]) : head).catch(ignore);
   const response = await readResponse(channel);
+  onAnswer?.({ status: response.status, headers: new Headers(response.fields as [string, string][]) });
   // A 2xx has no content, whatever its fields say (draft §3.2.1, RFC 9110 §9.3.6).
   if (response.status >= 200 && response.status < 300) return undefined;
   const body = channel.hasUnread ? (await channel.read()).value : undefined;

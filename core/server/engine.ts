@@ -1,6 +1,7 @@
-import { usageError } from "../errors.ts";
-import { Connection } from "../inbound/connection.ts";
+import { ProxyError, usageError } from "../errors.ts";
+import { Connection, type WayIn } from "../inbound/connection.ts";
 import { Channel } from "../io/channel.ts";
+import type { Watchdog } from "../io/watchdog.ts";
 import type { Network, Peer, Socket } from "../network.ts";
 import type { Config } from "../options/config.ts";
 import { SETTINGS } from "../options/settings.ts";
@@ -29,8 +30,12 @@ export class Engine {
     this.shared = new Shared(config, network, isOwnPort);
   }
 
-  /** Serves one connection to its end. Never rejects. */
-  async handle(socket: Socket, peer: Peer): Promise<void> {
+  /** Serves one connection to its end. Never rejects. Without a `wayIn`, its first bytes choose one. */
+  async handle(
+    socket: Socket,
+    peer: Peer,
+    { wayIn, watchdog }: { wayIn?: WayIn; watchdog?: Watchdog } = {},
+  ): Promise<void> {
     const { shared } = this;
     const channel = new Channel(socket);
     const turnedAway = shared.takeSlot();
@@ -41,9 +46,13 @@ export class Engine {
     if (turnedAway) this.#turnedAway++;
     // IPv4 has one spelling in every runtime. IPv6 may have a zone, or be IPv4 in disguise.
     const address = peer.address.includes(":") && parseLocalAddress(peer.address)?.text || peer.address;
-    const connection = new Connection(shared, channel, { client: { address, kept: new KeptOrigin() }, turnedAway });
+    const connection = new Connection(shared, channel, {
+      client: { address, kept: new KeptOrigin() },
+      turnedAway,
+      watchdog,
+    });
     this.connections.add(connection);
-    await serveConnection(connection);
+    await serveConnection(connection, wayIn);
     this.connections.delete(connection);
     if (turnedAway) this.#turnedAway--;
     else shared.returnSlot();
@@ -57,6 +66,15 @@ export class Engine {
       if (open.push(exchange.toRecord()) === limit) break;
     }
     return open;
+  }
+
+  disconnect(id: string): boolean {
+    for (const { id: candidate, attempt } of this.shared.open) {
+      if (candidate !== id) continue;
+      attempt.watchdog!.cancel(new ProxyError("connection_terminated", "it was disconnected"));
+      return true;
+    }
+    return false;
   }
 
   replaceConfig(config: Config): void {

@@ -1,16 +1,17 @@
 import { ignore } from "../errors.ts";
 import { linger, LINGER_MS, refusal } from "../http/reply.ts";
-import type { Connection } from "../inbound/connection.ts";
+import type { Connection, WayIn } from "../inbound/connection.ts";
 import { sayLastWord } from "../inbound/last_word.ts";
 import { idleTooLong } from "../io/relay.ts";
 import { wayInParser } from "./choose_way_in.ts";
 import { readPreamble } from "./preamble.ts";
 
 /** A connection from accept to close. */
-export async function serveConnection(connection: Connection): Promise<void> {
+export async function serveConnection(connection: Connection, given?: WayIn): Promise<void> {
   const { shared: { config }, watchdog, turnedAway } = connection;
   connection.expectRequest();
-  if (!config.balancers && !config.tls || await readPreamble(connection)) {
+  if (given) await given(connection);
+  else if (!config.balancers && !config.tls || await readPreamble(connection)) {
     const wayIn = await connection.begins(wayInParser(config.settings));
     if (wayIn) await wayIn(connection);
     else if (turnedAway) await sayLastWord(connection, refusal(turnedAway, {}));

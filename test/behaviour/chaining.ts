@@ -179,6 +179,44 @@ export function chaining(test) {
     assertEquals(proxy.tunnels().map(({ upstream }) => upstream), [common.url, own.url, chosen.url, undefined]);
   });
 
+  test("sends header fields with an upstream's CONNECT, and gives those of its answer", async (world) => {
+    const answers = new Events();
+    const decide = () => ({
+      headers: { "X-Session": "7" },
+      onAnswer: answers.push,
+      upstream: null,
+      tag: null,
+      deny: null,
+    });
+    const { client, upstream } = await throughUpstream(world, {
+      scheme: "http://u:p@",
+      options: { decide, noVia: true },
+    });
+    assertEquals(
+      await upstream.head(),
+      connectHead("far.test:443", "Host: far.test:443", basic("u:p"), "X-Session: 7"),
+    );
+    upstream.send("HTTP/1.1 200 OK\r\nX-Exit: here\r\n\r\n");
+    assertNotMatch(await client.head(), /X-Exit/);
+    assertEquals((await answers.next()).headers.get("x-exit"), "here");
+  });
+
+  test("refuses header fields that would add a line or change the framing", async (world) => {
+    const upstream = await world.origin();
+    for (
+      const headers of [{ A: "b\r\nC: d" }, { "A: b\r\nC": "d" }, { A: "\u010a" }, { "Content-Length": "5" }, { A: 1 }]
+    ) {
+      await assertRejects(world.connect("a.test:443", { proxy: upstream.url, headers }), { message: /^`headers`/ });
+      const proxy = await world.proxy({ upstream: upstream.url, decide: () => ({ headers }) });
+      assertEquals(await proxy.status(connectHead("a.test:443")), 500);
+    }
+    await assertRejects(
+      world.connect("a.test:443", { proxy: `socks5://${upstream.target}`, headers: { A: "b" } }),
+      /SOCKS/,
+    );
+    assertEquals(upstream.peers.all, []);
+  });
+
   test("connect() opens a tunnel with early data, and passes EOF both ways", async (world) => {
     const origin = await world.origin({ serve: (server) => server.echo() });
     const proxy = await world.proxy({ user: "a:b" });

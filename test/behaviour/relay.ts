@@ -158,6 +158,15 @@ export function relay(test) {
     }
   });
 
+  test("disconnects one tunnel by its id, and no other", async (world) => {
+    const [origin, proxy] = [await world.origin(), await world.proxy()];
+    const [ended, [client, server]] = [await proxy.tunnel(origin), await proxy.tunnel(origin)];
+    const [{ id }] = proxy.tunnels();
+    assertEquals([proxy.disconnect(id), await ended[0].text(), await ended[1].text()], [true, "", ""]);
+    assertEquals([(await proxy.records.next()).id, proxy.disconnect(id)], [id, false]);
+    await server.expect(await client.send("still here") && "still here");
+  });
+
   test("swaps rules and users without dropping tunnels", async (world) => {
     const origin = await world.origin({ serve: (server) => server.echo() });
     const proxy = await world.proxy({ user: "a:b" });

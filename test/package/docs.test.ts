@@ -2,9 +2,10 @@ import { chmodSync, existsSync, readdirSync, readFileSync, symlinkSync } from "n
 import http from "node:http";
 import { dirname } from "node:path";
 import { describe } from "node:test";
+import { transformSync } from "esbuild";
 import { readArgs } from "../../cli/settings/args.ts";
 import { EXPLAIN_FLAGS, FORWARD_FLAGS, kebab, RUN_FLAGS, SERVE_FLAGS } from "../../cli/settings/flags.ts";
-import { BINARIES, ROOT } from "../../scripts/runtimes.ts";
+import { BINARIES, commandFor, ROOT } from "../../scripts/runtimes.ts";
 import { BROWSER_FLAGS, onPath } from "../interop/support.ts";
 import { assert, assertEquals, assertMatch } from "../support/assert.ts";
 import { cli, folder } from "../support/processes.ts";
@@ -18,6 +19,15 @@ const PAGES = [
   ...readdirSync(`${ROOT}docs`).filter((name) => name.endsWith(".md")).map((name) => `docs/${name}`),
 ];
 const ALL_FLAGS = { ...SERVE_FLAGS, ...EXPLAIN_FLAGS, ...FORWARD_FLAGS, ...RUN_FLAGS };
+const EXPECTED_LINES = [
+  /^banner: SSH-2.0-test$/m,
+  /Underpass\r\n\r\nping$/m,
+  /^not delivered: destination_ip_prohibited$/m,
+  /^fetch: 200$/m,
+  /^agent: 200$/m,
+  /^socket: SSH-2.0-test$/m,
+  /^title: Basic dTpw$/m,
+];
 
 function blocks(language) {
   const found = PAGES.flatMap((page) =>
@@ -30,7 +40,7 @@ function blocks(language) {
 describe("the manual", () => {
   test("has examples that type-check and run", async (t) => {
     const { path: cwd, write } = await projectWith(t, (await pack(t)).tarball);
-    for (const name of ["undici", "playwright-core", "@types"]) {
+    for (const name of ["playwright-core", "@types"]) {
       symlinkSync(`${ROOT}node_modules/${name}`, `${cwd}/node_modules/${name}`);
     }
     const scripts = blocks("ts").map((code, index) => write(`example${index}.ts`, code));
@@ -41,7 +51,11 @@ describe("the manual", () => {
     // An upstream that answers for every host itself, so that the examples' names are never looked up.
     const upstream = http.createServer(({ headers }, response) =>
       response.setHeader("Content-Type", "text/html").end(`<title>${headers["proxy-authorization"]}</title>`)
-    ).on("connect", (_, socket) => socket.end("HTTP/1.1 200 OK\r\n\r\nSSH-2.0-test"));
+    ).on("connect", ({ url }, socket) => {
+      socket.write("HTTP/1.1 200 OK\r\n\r\n");
+      if (url.endsWith(":22")) socket.end("SSH-2.0-test");
+      else upstream.emit("connection", socket);
+    });
     const inside = await origin(t);
     const browser = write("browser", `#!/bin/sh\nexec ${onPath("chromium")} '${BROWSER_FLAGS.join("' '")}' "$@"\n`);
     chmodSync(browser, 0o755);
@@ -50,17 +64,18 @@ describe("the manual", () => {
       WEBHOOK_URL: inside.url,
       CHROMIUM: browser,
     };
-    let output = "";
-    for (const script of scripts) output += await succeeds(t, [BINARIES.node24, script], { cwd, env });
-    for (
-      const line of [
-        /^banner: SSH-2.0-test$/m,
-        /Underpass\r\n\r\nping$/m,
-        /^delivered: false$/m,
-        /^title: Basic dTpw$/m,
-      ]
-    ) {
-      assertMatch(output, line);
+    for (const runtime of Object.keys(BINARIES)) {
+      let output = "";
+      for (const script of scripts) {
+        // Node 20 reads neither types nor `await using`.
+        const compiled = () =>
+          write("compiled.js", transformSync(readFileSync(script, "utf8"), { loader: "ts", target: "node20" }).code);
+        output += await succeeds(t, commandFor(runtime, runtime === "node20" ? compiled() : script, ["-A"]), {
+          cwd,
+          env,
+        });
+      }
+      for (const line of EXPECTED_LINES) assertMatch(output, line, `${runtime}: ${line}\n${output}`);
     }
     assertEquals(inside.peers.all, []);
   }, SLOW);

@@ -59,9 +59,16 @@ describe("packages", () => {
     for (const entry of ["", "node", "deno", "bun"]) {
       write(`use${entry}.ts`, program(`underpass${entry && "/"}${entry}`, "a.test:1"));
     }
+    write(
+      "optional.ts",
+      `import { connect, serve } from "underpass";
+      serve({ allow: undefined, upstream: new URL("http://a.test"), decide: () => ({ tag: null }), users: { a: { deny: undefined } } });
+      connect("a.test:1", { proxy: new URL("http://a.test"), signal: undefined }).then(({ headers }) => headers.get("a"));`,
+    );
     write("misuse.ts", 'import { serve } from "underpass";\n// @ts-expect-error: no such option\nserve({ alow: [] });');
     const compilerOptions = {
       strict: true,
+      exactOptionalPropertyTypes: true,
       noEmit: true,
       module: "nodenext",
       target: "es2022",
@@ -120,6 +127,6 @@ describe("packages", () => {
     await succeeds(t, commandFor("deno", "mod.ts", []), { cwd: ROOT });
     const graph = await succeeds(t, [BINARIES.deno, "info", "mod.ts"], { cwd: ROOT });
     assert(graph.includes("core/path/path.ts"));
-    assertNotMatch(graph, /\/cli\/|smol-toml|bcrypt/);
+    assertNotMatch(graph, /\/cli\/|smol-toml|bcrypt|undici@/);
   });
 });

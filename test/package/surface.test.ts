@@ -10,6 +10,7 @@ import {
 } from "../../cli/settings/flags.ts";
 import { HELP } from "../../cli/settings/help.ts";
 import { VERSION } from "../../cli/version.ts";
+import { createClient } from "../../client.ts";
 import { USER_SETTINGS } from "../../core/options/settings.ts";
 import { serve } from "../../mod.ts";
 import { BINARIES, ROOT } from "../../scripts/runtimes.ts";
@@ -62,6 +63,7 @@ describe("the public surface", () => {
       userKeys: flags(USER_SETTINGS),
       options: ["ServeOptions", "ProxyOptions", "ClientLimits"].flatMap((name) => members(types, name)),
       connectOptions: members("core/client.ts", "ConnectOptions"),
+      client: Object.keys(await createClient()),
       server: Object.keys(proxy),
       request: members(types, "RequestInfo"),
       record: members(types, "ProxyRecord"),

@@ -51,3 +51,9 @@ export async function eventually(condition) {
 export function pick(object, ...keys) {
   return Object.fromEntries(keys.map((key) => [key, object[key]]));
 }
+
+/** Waits until `count` has stopped growing. */
+export function levelsOff(count) {
+  let [quiet, before] = [0, -1];
+  return eventually(() => (quiet = before === (before = count()) ? quiet + 1 : 0) === 10);
+}

@@ -8,7 +8,7 @@ import { ca, server as identity } from "../support/certificates.ts";
 import { digest, noise } from "../support/peer.ts";
 import { answering, dechunk, message } from "../support/plain.ts";
 import { socketWorld } from "../support/socket_world.ts";
-import { eventually, pick, test } from "../support/test.ts";
+import { eventually, levelsOff, pick, test } from "../support/test.ts";
 import { http2Client, streamPeer } from "../support/ways_in.ts";
 
 async function session(t, options = {}) {
@@ -30,12 +30,6 @@ function frame(type, flags, id, payload = "") {
 const PREFACE = `PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n${frame(4, 0, 0)}`;
 const block = (fields) =>
   fields.map((field) => `\0${field.map((text) => String.fromCharCode(text.length) + text).join("")}`).join("");
-
-/** Waits until `count` has stopped growing. */
-function levelsOff(count) {
-  let [quiet, before] = [0, -1];
-  return eventually(() => (quiet = before === (before = count()) ? quiet + 1 : 0) === 10);
-}
 
 describe("HTTP/2", () => {
   test("is offered by ALPN only when asked for, beside HTTP/1.1", async (t) => {

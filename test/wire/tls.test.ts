@@ -60,6 +60,14 @@ describe("TLS", () => {
     assertEquals(await tunnel.text(), "ab");
   });
 
+  test("connect() sends header fields to a URL, and gives those of the answer", async (t) => {
+    const world = socketWorld(t);
+    const proxy = await world.proxy({ ...LISTENER, decide: ({ headers }) => ({ tag: headers.get("x-job") }) });
+    const options = { proxy: new URL(proxy.url), upstreamCa: ca.cert, headers: new Headers({ "X-Job": "7" }) };
+    const tunnel = await world.connect((await world.origin()).target, options);
+    assertEquals([tunnel.duplex.headers.get("proxy-agent"), proxy.tunnels()[0].tag], ["Underpass", "7"]);
+  });
+
   test("holds a TLS writer back while its reader stalls", async (t) => {
     const world = socketWorld(t);
     const outer = await world.proxy(LISTENER);

@@ -74,7 +74,7 @@ export class LinkSocket extends StreamSocket {
     return this.#outgoing.write(chunk);
   }
 
-  override close(): Promise<void> {
+  override end(): Promise<void> {
     return this.sendFin();
   }
 

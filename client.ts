@@ -1,0 +1,18 @@
+/**
+ * A `fetch`, an HTTP agent and sockets that go through the proxy's rules, guard and upstreams, in the same process and
+ * with no listening port.
+ *
+ * @module
+ */
+
+import { runtime } from "./adapters/current.ts";
+import { type Client, type ClientOptions, createClientOn } from "./library/client/client.ts";
+
+export { ProxyError } from "./core/errors.ts";
+export type { Decision, ProxyRecord, RequestInfo } from "./core/options/types.ts";
+export type { Client, ClientOptions };
+
+/** Makes a client. A bad option rejects at once, and names itself. */
+export function createClient(options: ClientOptions = {}): Promise<Client> {
+  return new Promise((resolve) => resolve(createClientOn(runtime, options)));
+}

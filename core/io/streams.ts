@@ -1,0 +1,45 @@
+// Web streams are the contract, and `Direct` is what the pump uses. These turn each into the other.
+
+import { connectionLost, ignore } from "../errors.ts";
+import type { Direct, Duplex, Socket } from "../network.ts";
+
+/** The same socket, with `direct` and `destroy` made from its streams. */
+export function overStreams(socket: Socket): Socket {
+  const { readable, writable, releasesChunks } = socket;
+  const reader = readable.getReader();
+  const writer = writable.getWriter();
+  return {
+    readable,
+    writable,
+    releasesChunks,
+    direct: { read: () => reader.read(), write: (chunk) => writer.write(chunk), end: () => writer.close() },
+    reuseChunks: () => socket.reuseChunks?.(),
+    keepAlive: () => socket.keepAlive?.(),
+    destroy(reset) {
+      if (socket.destroy) return socket.destroy(reset);
+      (reset ? writer.abort(connectionLost()) : writer.close()).catch(ignore);
+      reader.cancel().catch(ignore);
+    },
+  };
+}
+
+/** Nothing is read before it is asked for: a source that reuses its chunks relies on that. */
+export function streamsOver(direct: Direct, destroy: (reset: boolean) => void): Duplex {
+  return {
+    readable: new ReadableStream({
+      async pull(controller) {
+        const { done, value } = await direct.read();
+        if (done) controller.close();
+        else controller.enqueue(value);
+      },
+      cancel: () => destroy(false),
+    }, { highWaterMark: 0 }),
+    writable: new WritableStream({
+      // A blocked write holds back `abort`, but not the signal.
+      start: (controller) => controller.signal?.addEventListener("abort", () => destroy(true)),
+      write: (chunk) => direct.write(chunk),
+      close: () => direct.end(),
+      abort: () => destroy(true),
+    }),
+  };
+}
