@@ -6,7 +6,8 @@
 
 import process from "node:process";
 import { codeOf } from "../adapters/errors.ts";
-import { fullReason, messageOf, ProxyError } from "../core/errors.ts";
+import { versionWarning } from "../adapters/versions.ts";
+import { fullReason, ignore, messageOf, ProxyError } from "../core/errors.ts";
 import type { Table } from "../core/options/table.ts";
 import { explainCommand } from "./commands/explain.ts";
 import { learnCommand } from "./commands/learn.ts";
@@ -22,6 +23,7 @@ import { type Args, readArgs } from "./settings/args.ts";
 import { CONNECT_FLAGS, EXPLAIN_FLAGS, FORWARD_FLAGS, RUN_FLAGS, SERVE_FLAGS } from "./settings/flags.ts";
 import { HELP } from "./settings/help.ts";
 import { inCliTerms } from "./settings/sources.ts";
+import { onSignal } from "./system/signals.ts";
 import { VERSION } from "./version.ts";
 
 type Name = keyof typeof HELP;
@@ -42,6 +44,8 @@ async function dispatch(argv: string[]): Promise<number> {
   const name = isNamed ? argv[0] as Name : "serve";
   const [flags, run] = COMMANDS[name];
   const args = readArgs(argv.slice(isNamed ? 1 : 0), flags, { takesCommand: name === "run" });
+  const warning = versionWarning();
+  if (warning) say(warning);
   if (!args.wants) return run(args);
   await print(args.wants === "help" ? HELP[name] : VERSION);
   return 0;
@@ -57,6 +61,8 @@ function report(error: unknown): number {
 }
 
 if (!isHashThread) {
+  // Old scripts send this after rotating a log. Unhandled, it ends Deno and Bun, and opens Node's debugger.
+  onSignal("SIGUSR1", ignore);
   dispatch(process.argv.slice(2)).catch(report).then(async (status) => {
     await stderr.flush();
     process.exit(status);

@@ -3,6 +3,8 @@ const strictUtf8 = new TextDecoder("utf-8", { fatal: true, ignoreBOM: true });
 /** Each argument of a call takes room on the stack. */
 const MAX_ARGUMENTS = 8192;
 
+export const NOT_TEXT = "this is not UTF-8 or UTF-16 text; save the file as UTF-8";
+
 export function utf8(text: string): Uint8Array {
   return encoder.encode(text);
 }
@@ -46,6 +48,13 @@ export function printable(text: string): string {
     /[\p{Cc}\p{Cf}\p{Zl}\p{Zp}]/gu,
     (found) => found.split("").map((unit) => `\\u${unit.charCodeAt(0).toString(16).padStart(4, "0")}`).join(""),
   );
+}
+
+/** `pattern` must be global. */
+export function count(text: string, pattern: RegExp): number {
+  let found = 0;
+  while (pattern.test(text)) found++;
+  return found;
 }
 
 export function shorten(text: string, length: number): string {

@@ -1,8 +1,10 @@
+import process from "node:process";
 import { listenError } from "../adapters/errors.ts";
 import { withFilesRead } from "../adapters/files.ts";
 import { networkOf } from "../adapters/network.ts";
 import type { Listener, OnSocket, Runtime } from "../adapters/runtime.ts";
 import { checkCertificate, checkCredentials } from "../adapters/tls/check.ts";
+import { requireVersionFor } from "../adapters/versions.ts";
 import { Admin } from "../core/admin/admin.ts";
 import { usageError } from "../core/errors.ts";
 import { compile, type Config } from "../core/options/config.ts";
@@ -29,12 +31,22 @@ export function prepare(runtime: Runtime, options: ServeOptions): { listening: L
   const { listening, rest } = splitOptions(options);
   const config = compile(withFilesRead(rest), networkOf(runtime));
   refuseOpenProxy(listening.listen, config);
+  checkVersion(config);
+  // Elsewhere the runtimes ignore it, or the system gives every connection to one process.
+  if (listening.reusePort && process.platform !== "linux") throw usageError("`reusePort` works only on Linux");
   for (const name of ["tlsCert", "tlsClientCa", "upstreamCa"] as const) {
     const pem = config.settings[name];
     if (pem) naming(name, () => checkCertificate(pem));
   }
   if (config.tls) checkCredentials(config.tls);
   return { listening, config };
+}
+
+function checkVersion({ tls, settings, everyone, profiles }: Config): void {
+  const upstreams = [everyone, ...profiles.values()].flatMap(({ upstreams }) => upstreams);
+  requireVersionFor("a proxy");
+  if (tls || upstreams.some(({ protocol }) => protocol === "https")) requireVersionFor("TLS");
+  if (settings.http2) requireVersionFor("HTTP/2");
 }
 
 export async function serveOn(runtime: Runtime, options: ServeOptions = {}): Promise<ProxyServer> {

@@ -1,16 +1,19 @@
 // The runtimes that the tests and the benchmark use. All come from npm, and a missing one is an error.
 
-import { spawnSync } from "node:child_process";
+import { execFileSync, spawnSync } from "node:child_process";
+import { existsSync } from "node:fs";
 import process from "node:process";
 import { fileURLToPath, URL } from "node:url";
 
 export const ROOT: string = fileURLToPath(new URL("..", import.meta.url));
 export const BUNDLE: string = `${ROOT}dist/underpass.js`;
 
+const EXE = process.platform === "win32" ? ".exe" : "";
+
 export const BINARIES = {
-  node20: `${ROOT}node_modules/node20/bin/node`,
-  node24: `${ROOT}node_modules/node/bin/node`,
-  deno: `${ROOT}node_modules/deno/deno`,
+  node20: `${ROOT}node_modules/node20/bin/node${EXE}`,
+  node24: `${ROOT}node_modules/node/bin/node${EXE}`,
+  deno: `${ROOT}node_modules/deno/deno${EXE}`,
   bun: `${ROOT}node_modules/bun/bin/bun.exe`,
 };
 
@@ -38,4 +41,19 @@ export function versionOf(runtime: RuntimeName): string {
     throw new Error(`${runtime} is missing at ${BINARIES[runtime]}; run "npm ci" with install scripts allowed`);
   }
   return version;
+}
+
+/** Fetches one version of a runtime for Linux, outside the lock file, and gives its path. */
+export function fetchRuntime(name: string, version: string): string {
+  const { arch } = process;
+  const [source, binary] = {
+    Node: [`node-linux-${arch}`, "bin/node"],
+    Deno: [`@deno/linux-${arch}-glibc`, "deno"],
+    Bun: [`@oven/bun-linux-${arch === "arm64" ? "aarch64" : arch}`, "bin/bun"],
+  }[name]!;
+  const folder = `${ROOT}node_modules/.cache/${name}-${version}`;
+  const path = `${folder}/node_modules/${source}/${binary}`;
+  const flags = ["--prefix", folder, "--no-save", "--no-audit", "--no-fund", "--ignore-scripts", "--loglevel=error"];
+  if (!existsSync(path)) execFileSync("npm", ["install", ...flags, `${source}@${version}`]);
+  return path;
 }

@@ -4,10 +4,12 @@ import { spawn } from "node:child_process";
 import { once } from "node:events";
 import { readdirSync } from "node:fs";
 import { availableParallelism } from "node:os";
+import { delimiter } from "node:path";
 import process from "node:process";
-import { BINARIES, cleanEnvironment, type RuntimeName, versionOf } from "./runtimes.ts";
+import { OLDEST } from "../adapters/versions.ts";
+import { BINARIES, cleanEnvironment, fetchRuntime, type RuntimeName, versionOf } from "./runtimes.ts";
 
-const JOB_TIMEOUT_MS = 600_000;
+const JOB_TIMEOUT_MS = 300_000;
 const RUNTIMES = Object.keys(BINARIES) as RuntimeName[];
 const NODE_TEST = ["--test", "--test-reporter=spec"];
 /** Other people's programs may ignore the proxy, so they get a network that has nothing else. */
@@ -26,6 +28,8 @@ interface Job {
   folder: string;
   /** For a suite that starts the CLI: on which runtime. */
   subject?: RuntimeName;
+  /** Gives another version of the runner. */
+  binary?(): string;
 }
 
 const onEach = (folder: string): Job[] =>
@@ -39,18 +43,27 @@ const SUITES: Record<string, Job[]> = {
     { name: "core in memory", runner: "node24", folder: "core" },
   ],
   interop: onEach("interop"),
+  oldest: [
+    ...([["Node", "node20"], ["Deno", "deno"], ["Bun", "bun"]] as const).map(([name, runner]) => ({
+      name: `wire on ${name} ${OLDEST[name]}`,
+      runner,
+      folder: "wire",
+      binary: () => fetchRuntime(name, OLDEST[name]),
+    })),
+    { name: "refusals on older runtimes", runner: "node24", folder: "too_old" },
+  ],
   package: [{ name: "packages and docs", runner: "node24", folder: "package" }],
 };
 
 let passed = 0;
 let failed = 0;
 
-async function run({ name, runner, folder, subject }: Job): Promise<void> {
+async function run({ name, runner, folder, subject, binary }: Job): Promise<void> {
   const files = readdirSync(`test/${folder}`).filter((file) => file.endsWith(".test.ts"));
   const startedAt = Date.now();
   const [program, ...args] = [
     ...folder === "interop" ? ONLY_LOOPBACK : [],
-    BINARIES[runner],
+    binary?.() ?? BINARIES[runner],
     ...RUNNERS[runner].args,
     ...files.map((file) => `./test/${folder}/${file}`),
   ];
@@ -61,7 +74,7 @@ async function run({ name, runner, folder, subject }: Job): Promise<void> {
       ...cleanEnvironment(),
       MALLOC_PERTURB_: runner === "deno" ? "85" : undefined,
       RUNTIME: subject,
-      PATH: `${process.env.PATH}:/usr/sbin`,
+      PATH: `${process.env.PATH}${delimiter}/usr/sbin`,
     },
     stdio: ["ignore", "pipe", "pipe"],
     timeout: JOB_TIMEOUT_MS,

@@ -7,22 +7,22 @@ on:
 jobs:
   publish:
     runs-on: ubuntu-latest
-    container: node:24-bookworm
+    container:
+      image: node:24-bookworm
+      options: --privileged # the tests of --isolate make namespaces
     permissions:
       contents: read
-      id-token: write # JSR trusts the workflow's identity
+      id-token: write # npm and JSR both trust the workflow's identity, so there is no token to keep
     steps:
       - uses: actions/checkout@v4
       - run: git config --global --add safe.directory "$GITHUB_WORKSPACE"
       - name: Check that the tag is the version
         run: test "$GITHUB_REF_NAME" = "v$(node -p 'require("./package.json").version')"
       - run: bash .ci/run
-      - name: Publish to npm
-        run: |
-          registry=$(npm config get registry)
-          npm config set "${registry#https:}:_authToken" "$NPM_TOKEN"
-          npm publish
-        env:
-          NPM_TOKEN: ${{ secrets.NPM_TOKEN }}
       - name: Publish to JSR
         run: npx deno publish
+      - name: Publish to npm
+        run: |
+          npm install --global "npm@^11.5.1"
+          npm pkg set repository.type=git "repository.url=git+$GITHUB_SERVER_URL/$GITHUB_REPOSITORY.git"
+          npm publish

@@ -3,6 +3,7 @@ import { codeOf, dialError } from "../errors.ts";
 import { finishDial, startDial } from "../net/dial.ts";
 import { NodeSocket } from "../net/socket.ts";
 import { BACKLOG, type OnSocket, type Runtime } from "../runtime.ts";
+import { isLocal, openProbe } from "./local_address.ts";
 import { DenoSocket } from "./socket.ts";
 
 const ACCEPT_RETRY_MS = 50;
@@ -25,22 +26,20 @@ async function acceptAll(listener: Deno.TcpListener, onSocket: OnSocket, isClose
 export const deno: Runtime = {
   name: "Deno",
 
-  listen({ address, port, reusePort }, onSocket) {
-    return new Promise((resolve) => {
-      // Without the flag, which also brings listenDatagram, Deno would end the process.
-      if (reusePort && !("listenDatagram" in Deno)) throw usageError("`reusePort` needs deno run --unstable-net");
-      const options = { hostname: address, port, tcpBacklog: BACKLOG, ...reusePort && { reusePort } };
-      const listener = Deno.listen(options);
-      let closed = false;
-      acceptAll(listener, onSocket, () => closed);
-      resolve({
-        port: listener.addr.port,
-        close() {
-          if (!closed) listener.close();
-          closed = true;
-        },
-      });
-    });
+  async listen({ address, port, reusePort }, onSocket) {
+    // Without the flag, which also brings listenDatagram, Deno would end the process.
+    if (reusePort && !("listenDatagram" in Deno)) throw usageError("`reusePort` needs deno run --unstable-net");
+    if (address === "0.0.0.0" || address === "::") await openProbe();
+    const listener = Deno.listen({ hostname: address, port, tcpBacklog: BACKLOG, ...reusePort && { reusePort } });
+    let closed = false;
+    acceptAll(listener, onSocket, () => closed);
+    return {
+      port: listener.addr.port,
+      close() {
+        if (!closed) listener.close();
+        closed = true;
+      },
+    };
   },
 
   async dial(hostname, port, { localAddress, signal }) {
@@ -53,13 +52,5 @@ export const deno: Runtime = {
     }
   },
 
-  /** Listing interfaces would need --allow-sys. Only an address of this machine can be bound. */
-  isLocal(hostname) {
-    try {
-      Deno.listen({ hostname, port: 0 }).close();
-      return true;
-    } catch (error) {
-      return codeOf(error) !== "EADDRNOTAVAIL";
-    }
-  },
+  isLocal,
 };

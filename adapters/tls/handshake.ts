@@ -8,6 +8,7 @@ import { makeRoom } from "../../core/bounded.ts";
 import { connectionLost, messageOf, ProxyError } from "../../core/errors.ts";
 import type { Network, Socket } from "../../core/network.ts";
 import { codeOf } from "../errors.ts";
+import { requireVersionFor } from "../versions.ts";
 import { TlsBridge } from "./bridge.ts";
 
 type Credentials = Parameters<NonNullable<Network["acceptTls"]>>[1];
@@ -31,7 +32,8 @@ function createServer({ cert, key, clientCa, http2 }: Credentials): tls.Server {
     key,
     ca: clientCa,
     requestCert: verify,
-    rejectUnauthorized: verify,
+    // The verdict is ours to act on: a runtime that hangs up itself does not say why.
+    rejectUnauthorized: false,
     secureOptions: verify ? constants.SSL_OP_NO_TICKET : 0,
     minVersion: "TLSv1.2",
     ALPNProtocols: http2 ? ["h2", "http/1.1"] : ["http/1.1"],
@@ -55,14 +57,17 @@ export async function acceptTls(
 
   const subject = verifiedCertificate(secured, credentials.clientCa)?.subject;
   if (!subject) {
+    const detail = secured.getPeerCertificate()?.raw
+      ? `it is not trusted by --tls-client-ca (${secured.authorizationError ?? "expired"})`
+      : "it sent none";
     bridge.destroy(false);
-    throw new ProxyError("tls_certificate_error", "the client has no valid certificate");
+    throw new ProxyError("tls_certificate_error", "the client has no valid certificate", { detail });
   }
   return { socket: bridge, commonName: typeof subject.CN === "string" ? subject.CN : undefined };
 }
 
 /**
- * Runtimes differ on whether `rejectUnauthorized` ends a handshake, so the verdict is checked again. A resumed session
+ * A resumed session
  * skips verification, and Deno resumes sessions from any server in the process, even when told not to.
  */
 function verifiedCertificate(secured: tls.TLSSocket, ca: string): tls.PeerCertificate | undefined {
@@ -76,6 +81,7 @@ function verifiedCertificate(secured: tls.TLSSocket, ca: string): tls.PeerCertif
 }
 
 export async function connectTls(transport: Socket, { host, ca }: { host: string; ca?: string }): Promise<Socket> {
+  requireVersionFor("TLS");
   const bridge = new TlsBridge(transport);
   await handshake(
     bridge,

@@ -1,7 +1,7 @@
-import { close, closeSync, openSync, write } from "node:fs";
-import { promisify } from "node:util";
+import { close, closeSync, openSync } from "node:fs";
 import { fileError } from "../../adapters/files.ts";
 import { ignore } from "../../core/errors.ts";
+import { writeToDescriptor } from "./streams.ts";
 
 /** A file that is appended to, and can be opened anew after it was rotated. */
 export class LogFile {
@@ -17,7 +17,7 @@ export class LogFile {
 
   /** One call at a time. */
   append(bytes: Uint8Array): Promise<void> {
-    return this.#writing = writeAll(this.#descriptor!, bytes);
+    return this.#writing = writeToDescriptor(this.#descriptor!, bytes);
   }
 }
 
@@ -30,11 +30,5 @@ function openToAppend(path: string): number {
     return openSync(path, "a", 0o640);
   } catch (cause) {
     throw fileError("write", path, cause);
-  }
-}
-
-async function writeAll(descriptor: number, bytes: Uint8Array): Promise<void> {
-  for (let offset = 0; offset < bytes.length;) {
-    offset += (await promisify(write)(descriptor, bytes, offset)).bytesWritten;
   }
 }

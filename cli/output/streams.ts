@@ -1,11 +1,16 @@
+import { write } from "node:fs";
 import process from "node:process";
 import { setImmediate } from "node:timers";
+import { setTimeout as sleep } from "node:timers/promises";
+import { promisify } from "node:util";
+import { codeOf } from "../../adapters/errors.ts";
 import { ignore } from "../../core/errors.ts";
 import { printable, utf8 } from "../../core/text.ts";
 
 /** Room for a record of every tunnel at shutdown, with the default limit on connections. */
 const MAX_QUEUED_CHARACTERS = 4 * 2 ** 20;
 const FLUSH_MS = 5000;
+const RETRY_WRITE_MS = 2;
 
 type Stream = "stdout" | "stderr";
 
@@ -15,10 +20,23 @@ export async function writeTo(stream: Stream, bytes: Uint8Array): Promise<void> 
     for (let written = 0; written < bytes.length;) written += await Deno[stream].write(bytes.subarray(written));
     return;
   }
+  // Bun's own streams make the pipe non-blocking, also for a command that shares it, whose writes then fail.
+  if ("Bun" in globalThis) return writeToDescriptor(stream === "stdout" ? 1 : 2, bytes);
   if (!process[stream].listeners("error").includes(ignore)) process[stream].on("error", ignore);
   await new Promise<void>((resolve, reject) =>
     process[stream].write(bytes, (error) => error ? reject(error) : resolve())
   );
+}
+
+export async function writeToDescriptor(descriptor: number, bytes: Uint8Array): Promise<void> {
+  for (let offset = 0; offset < bytes.length;) {
+    try {
+      offset += (await promisify(write)(descriptor, bytes, offset)).bytesWritten;
+    } catch (error) {
+      if (codeOf(error) !== "EAGAIN") throw error;
+      await sleep(RETRY_WRITE_MS);
+    }
+  }
 }
 
 /** Lines for a reader that may be slow or gone. What does not fit is dropped, never waited for. */

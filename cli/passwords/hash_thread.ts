@@ -31,9 +31,17 @@ export function checkThreadCanStart(): void {
   }
 }
 
+/** A thread starts from a file or a data: URL, and from JSR this module is neither. */
+function threadScript(): URL {
+  const own = import.meta.url;
+  return new URL(
+    own.startsWith("file:") ? own : `data:text/javascript,${encodeURIComponent(`import ${JSON.stringify(own)};`)}`,
+  );
+}
+
 /** One call at a time. */
 export function matchesHash(password: string, hash: string): Promise<boolean> {
-  const thread = worker ??= new Worker(new URL(import.meta.url), { workerData: ROLE });
+  const thread = worker ??= new Worker(threadScript(), { workerData: ROLE });
   return new Promise((resolve, reject) => {
     thread.removeAllListeners("error").once("message", resolve).on("error", (error) => {
       worker = undefined;

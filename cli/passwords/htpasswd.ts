@@ -2,7 +2,7 @@ import { createHash, randomUUID } from "node:crypto";
 import { usageError } from "../../core/errors.ts";
 import { isSameSecret } from "../../core/http/basic.ts";
 import type { TextFile } from "../../core/options/types.ts";
-import { quote } from "../../core/text.ts";
+import { count, quote } from "../../core/text.ts";
 import type { ServeOptions } from "../../mod.ts";
 import { FairQueue } from "./fair_queue.ts";
 
@@ -17,17 +17,16 @@ const queue = new FairQueue();
 /** The hash of each user. The errors repeat no hash, which in a broken file may be a password. */
 export function parseHtpasswd({ name, text }: TextFile): Map<string, string> {
   const hashes = new Map<string, string>();
-  text.split("\n").forEach((line, index) => {
-    if (/^\s*(?:#|$)/.test(line)) return;
-    const [user, hash] = line.split(":").map((part) => part.trim());
+  for (const { 0: line, index } of text.matchAll(/^[^\S\n]*[^\s#][^\n]*/gm)) {
+    const [user, hash] = line.split(":", 2).map((part) => part.trim());
     const problem = !user || hash === undefined
       ? "the line is not NAME:HASH"
       : !BCRYPT.test(hash) && !APR1.test(hash)
       ? `the password of ${quote(user)} is not a bcrypt or apr1 hash; set it again with htpasswd -B`
       : hashes.has(user) && `${quote(user)} is listed twice; keep one line`;
-    if (problem) throw usageError(`${name}:${index + 1}: ${problem}`);
+    if (problem) throw usageError(`${name}:${count(text.slice(0, index), /\n/g) + 1}: ${problem}`);
     hashes.set(user, hash);
-  });
+  }
   return hashes;
 }
 

@@ -4,13 +4,18 @@ import { isPath, readTextFile } from "../../adapters/files.ts";
 import { usageError } from "../../core/errors.ts";
 import { USER_SETTINGS } from "../../core/options/settings.ts";
 import type { Setting, Table } from "../../core/options/table.ts";
-import { nearest, quote } from "../../core/text.ts";
+import { count, nearest, quote } from "../../core/text.ts";
 import { kebab, SERVE_FLAGS, type Source } from "./flags.ts";
 
 const { config: _config, check: _check, ...FILE_SETTINGS } = SERVE_FLAGS;
+const MAX_PARTS = 4_000_000;
 
 export function configSource(path: string): Source {
   const { text } = readTextFile(path);
+  // The parser makes an object of every value, and would run out of memory.
+  if (count(text, /[,\n.[{]/g) > MAX_PARTS) {
+    throw usageError(`${path}:1: this is too large for a config; put long lists in rule files`);
+  }
   const lines = text.split("\n");
   const labels = new Map<string, string>();
 

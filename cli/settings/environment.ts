@@ -19,8 +19,7 @@ export function environmentSource(): Source {
   const source: Source = { values: {}, labels: new Map() };
   for (const [label, name] of names) {
     const value = variable(label);
-    // Kubernetes sets UNDERPASS_PORT=tcp://... in every pod beside a service called "underpass".
-    if (value === undefined || name === "port" && value.startsWith("tcp://")) continue;
+    if (value === undefined || isFromKubernetes(label, value)) continue;
     const { many, isFile } = SERVE_FLAGS[name];
     if (many && !value.trim() && !STRICT_WHEN_EMPTY.includes(name)) continue;
     const separator = isFile || name === "user" ? /\r?\n/ : /,?\s+/;
@@ -30,11 +29,17 @@ export function environmentSource(): Source {
   return source;
 }
 
+/** Kubernetes sets these in every pod beside a service whose name begins with "underpass". */
+function isFromKubernetes(label: string, value: string): boolean {
+  return /_SERVICE_(?:HOST|PORT(?:_\w+)?)$|_PORT_\d+_(?:TCP|UDP|SCTP)(?:_PROTO|_PORT|_ADDR)?$/.test(label) ||
+    label.endsWith("_PORT") && /^(?:tcp|udp|sctp):\/\//.test(value);
+}
+
 /** A mistyped UNDERPASS_ALLOW would allow everything. Names far from any of ours may be someone else's. */
 function rejectSlips(present: string[], known: readonly string[]): void {
   const suffixes = known.map((label) => label.slice(PREFIX.length));
   for (const label of present) {
-    if (!label.startsWith(PREFIX) || known.includes(label)) continue;
+    if (!label.startsWith(PREFIX) || known.includes(label) || isFromKubernetes(label, variable(label)!)) continue;
     const meant = nearest(label.slice(PREFIX.length), suffixes);
     if (meant) throw usageError(`unknown variable ${label}; did you mean ${PREFIX}${meant}?`);
   }

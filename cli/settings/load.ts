@@ -1,4 +1,8 @@
-import { readTextFile } from "../../adapters/files.ts";
+import { isPath, loadRuleFile, readTextFile, RULE_FILES } from "../../adapters/files.ts";
+import { messageOf, usageError } from "../../core/errors.ts";
+import { listOf } from "../../core/options/values.ts";
+import { RuleList } from "../../core/policy/rule_list.ts";
+import { say } from "../output/streams.ts";
 import { checkThreadCanStart, matchesHash } from "../passwords/hash_thread.ts";
 import { authenticator, parseHtpasswd } from "../passwords/htpasswd.ts";
 import { type Gathered, gatherSettings } from "./sources.ts";
@@ -7,10 +11,38 @@ import { type Gathered, gatherSettings } from "./sources.ts";
 export async function loadSettings(flags: Record<string, unknown>): Promise<Gathered> {
   const gathered = await gatherSettings(flags);
   const { htpasswd, options, blame } = gathered;
+  // The library would read these all at once, and hold every tunnel meanwhile.
+  for (const name of RULE_FILES.filter((name) => options[name] !== undefined)) {
+    const lists: unknown[] = [];
+    for (const file of listOf(options[name])) lists.push(isPath(file) ? await blame(() => loadList(name, file)) : file);
+    Object.assign(options, { [name]: lists });
+  }
   options.authenticate = htpasswd === undefined ? undefined : await blame(() => {
     const hashes = parseHtpasswd(readTextFile(htpasswd));
     checkThreadCanStart();
     return authenticator(hashes, matchesHash);
   });
   return gathered;
+}
+
+function loadList(option: string, path: string): Promise<RuleList> {
+  return loadRuleFile(path).catch((error) => {
+    throw usageError(`\`${option}\`: ${messageOf(error)}`, error);
+  });
+}
+
+/** Says how many rules each file has, and warns of a deny file that may block less than was meant. */
+export function describeLists({ options }: Gathered, { onlyIfOdd = false } = {}): void {
+  for (const name of RULE_FILES) {
+    for (
+      const { file, size, notes, doubts } of listOf(options[name] ?? []).filter((list) => list instanceof RuleList)
+    ) {
+      if (!onlyIfOdd || notes.length > 0) {
+        say([`${file}: ${size} ${size === 1 ? "rule" : "rules"}`, ...notes].join("; "));
+      }
+      if (name === "denyFile") {
+        for (const doubt of doubts) say(`warning: ${file} may block less than you meant: ${doubt}`);
+      }
+    }
+  }
 }

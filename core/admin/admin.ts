@@ -3,12 +3,14 @@ import type { Field } from "../http/field_line.ts";
 import { fieldValue, type RequestHead, requestParser } from "../http/head.ts";
 import { linger, ownReply, refusal } from "../http/reply.ts";
 import { Channel } from "../io/channel.ts";
+import { parserFor, peek } from "../io/parser.ts";
 import { idleTooLong } from "../io/relay.ts";
 import { Watchdog } from "../io/watchdog.ts";
 import type { Peer, Socket } from "../network.ts";
 import { isLoopback, parseLocalAddress } from "../policy/address.ts";
 import { parseHost } from "../policy/target.ts";
 import type { Engine } from "../server/engine.ts";
+import { proxyHeader } from "../server/proxy_header.ts";
 import { liveTotals, metrics } from "./metrics.ts";
 import { page } from "./page.ts";
 
@@ -81,9 +83,10 @@ export class Admin {
   async #answer(client: Channel, peer: Peer): Promise<void> {
     let bytes: Uint8Array;
     try {
+      const isLocal = !await this.#skipProxyHeader(client, peer) && isLoopbackPeer(peer);
       const head = await client.parse(requestParser());
       if (!head) return;
-      const { status = 200, type, body, fields = [] } = route(this.#engine, head, peer);
+      const { status = 200, type, body, fields = [] } = route(this.#engine, head, isLocal);
       bytes = ownReply(status, body, { type, method: head.method, fields: [...fields, ["Cache-Control", "no-store"]] });
     } catch (error) {
       bytes = refusal(asProxyError(error), {});
@@ -91,9 +94,18 @@ export class Admin {
     await client.write(bytes);
     await linger(client);
   }
+
+  /** A listed balancer may send one before its health check. Gives true if it did. */
+  async #skipProxyHeader(client: Channel, peer: Peer): Promise<boolean> {
+    const address = parseLocalAddress(peer.address);
+    if (!address || !this.#engine.shared.config.balancers?.find(address)) return false;
+    // Neither GET nor HEAD begins as a header does.
+    const firstByte = await client.parse(peek);
+    return (firstByte === 0x50 || firstByte === 0x0d) && await client.parse(parserFor(proxyHeader())) !== undefined;
+  }
 }
 
-function route(engine: Engine, { method, target, fields }: RequestHead, peer: Peer): Reply {
+function route(engine: Engine, { method, target, fields }: RequestHead, isFromLoopback: boolean): Reply {
   if (method !== "GET" && method !== "HEAD") {
     return { status: 405, body: "read-only\n", fields: [["Allow", "GET, HEAD"]] };
   }
@@ -102,12 +114,16 @@ function route(engine: Engine, { method, target, fields }: RequestHead, peer: Pe
   if (!Object.hasOwn(LOOPBACK_ROUTES, path)) return { status: 404, body: "try /, /tunnels, /metrics or /healthz\n" };
   // The Host check stops a web page that has pointed its own name at 127.0.0.1 (DNS rebinding).
   const host = parseHost(fieldValue(fields, "host")?.replace(/:\d+$/, "") ?? "");
-  const client = parseLocalAddress(peer.address);
-  const isLocal = client && isLoopback(client) &&
+  const isLocal = isFromLoopback &&
     (host?.address ? isLoopback(host.address) : host?.host === "localhost");
   return isLocal
     ? LOOPBACK_ROUTES[path](engine)
     : { status: 403, body: "only for loopback clients, at a loopback name\n" };
+}
+
+function isLoopbackPeer(peer: Peer): boolean {
+  const address = parseLocalAddress(peer.address);
+  return address !== undefined && isLoopback(address);
 }
 
 function json(value: unknown): Reply {

@@ -31,6 +31,11 @@ export interface ResponseHead extends Section {
 const REQUEST_LINE = /^([\w!#$%&'*+.^`|~-]{1,32}) ([\x21-\x7e\x80-\xff]+) HTTP\/1\.(\d)$/;
 const STATUS_LINE = /^HTTP\/(1\.\d|2|2\.0)([ \t]+)([1-9]\d\d)(?!\d)[ \t]?(.*)$/is;
 
+const TLS_RECORDS: Record<number, string | undefined> = {
+  0x15: "is a TLS alert, but plain HTTP was expected",
+  0x16: "is a TLS hello, but plain HTTP was expected",
+};
+
 /** What differs between the heads of requests and responses. */
 interface Kind<Head> extends Manner {
   firstCharacter: RegExp;
@@ -89,7 +94,7 @@ function headParser<Head extends Section>(kind: Kind<Head>): Parser<Head> {
       while (end < limit && chunk[end] !== 0x0a) end++;
       const text = fromBytes(chunk.subarray(start, end));
       if (!head && !partialLine && text && !kind.firstCharacter.test(text)) {
-        throw kind.malformed(chunk[start] === 0x16 ? "is a TLS hello, but plain HTTP was expected" : "is not HTTP/1");
+        throw kind.malformed(TLS_RECORDS[chunk[start]] ?? "is not HTTP/1");
       }
       partialLine += text;
       if (end === limit) break;

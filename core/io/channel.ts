@@ -31,6 +31,10 @@ export class Channel {
     return Boolean(this.#held?.length);
   }
 
+  get isWriting(): boolean {
+    return this.#writing !== undefined && !this.closed;
+  }
+
   read(): Promise<Read> {
     this.#onGone = undefined;
     if (this.#held?.length) return Promise.resolve({ done: false, value: this.#held.shift()! });

@@ -3,7 +3,8 @@ import type { Network } from "../network.ts";
 import type { Address } from "../policy/address.ts";
 import { allowList, type Policy } from "../policy/policy.ts";
 import { type RangeMap, rangeSet } from "../policy/range_map.ts";
-import { EVERY_PORT, LOOPBACK_RULES, parseRule, type Rule } from "../policy/rule.ts";
+import { EVERY_PORT, LOOPBACK_RULES, parseRule } from "../policy/rule.ts";
+import { RuleList } from "../policy/rule_list.ts";
 import { RuleSet } from "../policy/rule_set.ts";
 import { Resolver } from "../route/resolver.ts";
 import type { Upstream } from "../route/upstream.ts";
@@ -62,7 +63,7 @@ export function compile(options: ProxyOptions, network: Network): Config {
     clients: settings.allowClient && rangeSet(settings.allowClient),
     balancers: settings.proxyProtocol && rangeSet(settings.proxyProtocol),
     direct: new RuleSet(
-      joined(settings.direct, settings.allowLoopback ? LOOPBACK_RULES.map(parseRule) : []),
+      joined(settings.direct, settings.allowLoopback ? [RuleList.of(LOOPBACK_RULES.map(parseRule))] : []),
       EVERY_PORT,
     ),
     resolver: new Resolver(network, { fixed, servers: settings.dns?.length ? settings.dns : undefined }),
@@ -142,12 +143,12 @@ function tlsCredentials({ tlsCert, tlsKey, tlsClientCa, http2 }: Settings, netwo
   return { cert: tlsCert, key: tlsKey, clientCa: tlsClientCa, http2 };
 }
 
-function joined(first: Rule[] = [], second: Rule[] = []): Rule[] {
+function joined(first: RuleList[] = [], second: RuleList[] = []): RuleList[] {
   return first.concat(second);
 }
 
-function denyLists(rules: Rule[]): RuleSet[] {
-  return rules.length > 0 ? [new RuleSet(rules, EVERY_PORT)] : [];
+function denyLists(lists: RuleList[]): RuleSet[] {
+  return lists.length > 0 ? [new RuleSet(lists, EVERY_PORT)] : [];
 }
 
 function ifAny(limits: Limits): Limits | undefined {

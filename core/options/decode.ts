@@ -1,13 +1,12 @@
 import { usageError } from "../errors.ts";
+import { count, NOT_TEXT } from "../text.ts";
 
 /** Reads a text file as editors and shells save it: UTF-8 or UTF-16, with or without a byte-order mark. */
 export function decodeFile(name: string, bytes: Uint8Array): string {
   const text = new TextDecoder(encodingOf(bytes)).decode(bytes).replace(/\r\n?/g, "\n").replace(/^\ufeff+/gm, "");
   // A code page cannot be told from another, so it is not guessed. In a comment it does no harm.
-  if (/[\0\ufffd]/.test(text)) {
-    const line = text.split("\n").findIndex((line) => /[\0\ufffd]/.test(line.replace(/(?:^|\s)#[^\0]*/, "")));
-    if (line >= 0) throw usageError(`${name}:${line + 1}: this is not UTF-8 or UTF-16 text; save the file as UTF-8`);
-  }
+  const fault = /[\0\ufffd]/.test(text) && /\0|^(?:[^#\n]|(?<=\S)#)*?\ufffd/m.exec(text);
+  if (fault) throw usageError(`${name}:${count(text.slice(0, fault.index), /\n/g) + 1}: ${NOT_TEXT}`);
   return text;
 }
 

@@ -1,13 +1,19 @@
 // The one table of settings. Options, flags, --help, environment variables and config keys all come from it.
 
-import { parseRuleFile, parseRules } from "../policy/rule.ts";
+import { parseRuleFile } from "../policy/lists/reader.ts";
+import { parseRules, type Rule } from "../policy/rule.ts";
+import { RuleList } from "../policy/rule_list.ts";
 import { parseUpstream } from "../route/upstream.ts";
 import { entriesOf, many, naming, type Parsed, parseOptions, type Setting } from "./table.ts";
 import type { ProxyOptions, ServeOptions, UserOptions } from "./types.ts";
 import * as read from "./values.ts";
 
-const rules = { value: "RULE", ...many((value) => parseRules(read.text(value))) };
-const ruleFiles = { value: "FILE", isFile: true, ...many((value) => parseRuleFile(read.file(value))) };
+const rules = { value: "RULE", many: true, parse: (value: unknown): RuleList[] => [RuleList.of(rulesIn(value))] };
+const ruleFiles = {
+  value: "FILE",
+  isFile: true,
+  ...many((value) => value instanceof RuleList ? value : parseRuleFile(read.file(value))),
+};
 const ranges = { value: "CIDR", ...many(read.ranges) };
 const ports = { value: "PORTS", many: true, parse: read.ports };
 const certificate = { value: "FILE", isFile: true, parse: (value: unknown) => read.pem(value, "CERTIFICATE") };
@@ -99,6 +105,10 @@ export const SETTINGS = { ...RULES, ...CLIENTS, ...ROUTING, ...LIMITS, ...HOOKS 
 
 export type Settings = Parsed<typeof SETTINGS>;
 export type UserSettings = Parsed<typeof USER_SETTINGS>;
+
+function* rulesIn(value: unknown): Iterable<Rule> {
+  for (const item of read.listOf(value)) yield* parseRules(read.text(item));
+}
 
 function parseUsers(value: unknown): Map<string, UserSettings> {
   return new Map(entriesOf(value).map(([name, user]) => [name, naming(name, () => parseOptions(USER_SETTINGS, user))]));

@@ -149,8 +149,15 @@ export function file(value: unknown): TextFile {
 
 export function pem(value: unknown, holds: "CERTIFICATE" | "PRIVATE KEY"): string {
   const { name, text } = typeof value === "string" ? { name: "the text", text: value } : file(value);
-  if (!text.includes(`${holds}-----`)) throw usageError(`${name} holds no ${holds.toLowerCase()} in PEM form`);
-  return text;
+  // One file may hold both a certificate and its key, and Deno takes only what it asked for.
+  const blocks = text.match(
+    new RegExp(`-----BEGIN [A-Z\\d ]*${holds}-----(?:[^-]|-(?!----))*-----END [A-Z\\d ]+-----`, "g"),
+  );
+  if (!blocks) throw usageError(`${name} holds no ${holds.toLowerCase()} in PEM form`);
+  if (/ENCRYPTED/.test(blocks[0].slice(0, 80))) {
+    throw usageError(`${name} holds an encrypted key; decrypt it with: openssl pkey -in KEY -out NEW`);
+  }
+  return `${blocks.join("\n")}\n`;
 }
 
 export function hook<Hook>(value: unknown): Hook {

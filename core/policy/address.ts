@@ -40,6 +40,13 @@ export function addressFromBytes(bytes: Iterable<number>): Address {
     : { family: 4, bits, text: ip.toString() };
 }
 
+/** As text, and in the family that is asked for. */
+export function addressFromBits(family: 4 | 6, bits: bigint): string {
+  const length = family === 4 ? 4 : 16;
+  return ipaddr.fromByteArray(Array.from({ length }, (_, i) => Number(bits >> BigInt(8 * (length - 1 - i)) & 0xffn)))
+    .toString();
+}
+
 export function addressBytes(address: Address): number[] {
   return ipaddr.parse(address.text).toByteArray();
 }

@@ -3,6 +3,7 @@ import { type Address, isLoopback } from "./address.ts";
 import { isWhollySpecial, specialKind } from "./guard.ts";
 import type { RangeMap } from "./range_map.ts";
 import { hasPort, type Ports, type Rule } from "./rule.ts";
+import { RuleList } from "./rule_list.ts";
 import { RuleSet } from "./rule_set.ts";
 import { authority, isLoopbackHost, type Target } from "./target.ts";
 
@@ -19,8 +20,6 @@ export interface Policy {
 
 export interface AllowList {
   readonly rules: RuleSet;
-  /** Those of the rules that name private places, and so lift the guard for them. */
-  readonly lifting: RuleSet;
   readonly isDefault: boolean;
   /** The user whose own list this is. */
   readonly owner?: string;
@@ -41,15 +40,13 @@ export interface Vetting {
 /** Whether the proxy itself listens there. */
 export type IsOwnPort = (address: Address, port: number) => boolean;
 
-export function allowList(rules: Rule[] | undefined, allowPort: Ports, owner?: string): AllowList {
-  const lifts = (rule: Rule): boolean =>
-    rule.range ? isWhollySpecial(rule.range) : rule.name === "localhost" && rule.covers !== "below";
-  return {
-    rules: new RuleSet(rules ?? [{ text: "*" }], allowPort),
-    lifting: new RuleSet(rules?.filter(lifts) ?? [], allowPort),
-    isDefault: !rules,
-    owner,
-  };
+export function allowList(lists: readonly RuleList[] | undefined, allowPort: Ports, owner?: string): AllowList {
+  return { rules: new RuleSet(lists ?? [RuleList.of([{ text: "*" }])], allowPort), isDefault: !lists, owner };
+}
+
+/** An allow rule that names a private place lifts the guard for it. */
+function lifts({ range, name, covers }: Rule): boolean {
+  return range ? isWhollySpecial(range) : name === "localhost" && covers !== "below";
 }
 
 /** Judges a target as it is written, without looking anything up. A name's addresses are left to `vetAll`. */
@@ -111,9 +108,9 @@ function vet(
   const kind = specialKind(address);
   if (!kind || policy.allowPrivate.find(address)) return undefined;
   if (policy.allowLoopback && isLoopbackHost(target) && isLoopback(address)) return undefined;
-  const { lifting } = policy.allow;
-  if (lifting.matchAddress(address, target.port)) return undefined;
-  if (isLoopback(address) && lifting.matchName(target.host, target.port)) return undefined;
+  const { rules } = policy.allow;
+  if (rules.matchAddress(address, target.port, lifts)) return undefined;
+  if (isLoopback(address) && rules.matchName(target.host, target.port, lifts)) return undefined;
   return guarded(
     kind,
     `${authority(target)} does not lead to a public address`,

@@ -22,12 +22,6 @@ export class RangeMap<T> {
     return this;
   }
 
-  *values(): Iterable<T> {
-    for (const { byPrefix } of [...this.#levels[4], ...this.#levels[6]]) {
-      for (const values of byPrefix.values()) yield* values;
-    }
-  }
-
   /** The value of the narrowest range that holds `address` and that `accept` agrees to. */
   find(address: Address, accept: (value: T) => boolean = () => true): T | undefined {
     for (const level of this.#levels[address.family]) {
@@ -44,7 +38,7 @@ function keyOf(address: Address, level: Level<unknown>): bigint | string {
   return level.prefixLength > 64 ? prefix.toString(32) : prefix;
 }
 
-export function addTo<Key, T>(map: Map<Key, T[]>, key: Key, value: T): void {
+function addTo<Key, T>(map: Map<Key, T[]>, key: Key, value: T): void {
   const values = map.get(key);
   if (values) values.push(value);
   else map.set(key, [value]);

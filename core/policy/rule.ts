@@ -1,6 +1,6 @@
 import { messageOf, usageError } from "../errors.ts";
 import { quote } from "../text.ts";
-import { parseAddress, parseRange, type Range } from "./address.ts";
+import { parseRange, type Range } from "./address.ts";
 import { authority, parseHost, parsePort, parseTarget } from "./target.ts";
 
 export type Ports = readonly (readonly [first: number, last: number])[];
@@ -13,15 +13,12 @@ export interface Rule {
   /** What a name rule covers: `a.example`, `*.example` or `.example`. */
   readonly covers?: "itself" | "below" | "both";
   readonly ports?: Ports;
-  file?: string;
-  line?: number;
+  readonly file?: string;
+  readonly line?: number;
 }
 
 export const EVERY_PORT: Ports = [[1, 65535]];
 export const LOOPBACK_RULES: readonly string[] = [".localhost", "127.0.0.0/8", "::1"];
-
-/** What a hosts file says of the machine itself. Those lines are no part of the list. */
-const HOSTS_BOILERPLATE = /^(?:localhost(?:\.localdomain)?|local|broadcasthost|ip6-[a-z]+|0\.0\.0\.0)$/i;
 
 export function hasPort(ports: Ports, port: number): boolean {
   return ports.some(([first, last]) => first <= port && port <= last);
@@ -40,9 +37,14 @@ export function parsePorts(text: string): Ports {
   });
 }
 
-/** Reads one rule, or several with commas between them. A comma before a number continues a list of ports. */
+/** Reads one rule, or several with commas between them. */
 export function parseRules(text: string): Rule[] {
-  return text.split(/,(?! ?\d+(?:-\d+)?(?:,|$))/).map((part) => parseRule(part.trim()));
+  return splitRules(text).map(parseRule);
+}
+
+/** A comma before a number continues a list of ports. */
+export function splitRules(text: string): string[] {
+  return text.includes(",") ? text.split(/,(?! ?\d+(?:-\d+)?(?:,|$))/).map((part) => part.trim()) : [text.trim()];
 }
 
 export function parseRule(text: string): Rule {
@@ -87,31 +89,4 @@ function fromUrl(text: string): string {
   } catch (error) {
     throw usageError(`${quote(text)}: ${messageOf(error)}`);
   }
-}
-
-/** Reads a rule on each line, with `#` comments. A hosts-file line gives a rule for each of its names. */
-export function parseRuleFile({ name, text }: { name: string; text: string }): Rule[] {
-  const rules: Rule[] = [];
-  text.split(/\r\n?|\n/).forEach((line, index) => {
-    try {
-      for (const rule of parseRuleLine(line.split("#", 1)[0].trim())) {
-        rule.file = name;
-        rule.line = index + 1;
-        rules.push(rule);
-      }
-    } catch (error) {
-      throw usageError(`${name}:${index + 1}: ${messageOf(error)}`);
-    }
-  });
-  return rules;
-}
-
-function parseRuleLine(line: string): Rule[] {
-  if (!line) return [];
-  if (!/[^,\s]\s/.test(line)) return parseRules(line);
-  const [address, ...names] = line.split(/\s+/);
-  const isHostsLine = parseAddress(address.split("%")[0]) !== undefined;
-  const rules = isHostsLine ? names.filter((name) => !HOSTS_BOILERPLATE.test(name)).map(parseRule) : [];
-  if (isHostsLine && rules.every((rule) => rule.covers === "itself" && !rule.ports)) return rules;
-  throw usageError(`${quote(line)} has a space in it; write one rule on a line, and "#" before a comment`);
 }

@@ -10,6 +10,7 @@ import { refuseAttempt } from "../path/path.ts";
 import { parseAddress } from "../policy/address.ts";
 import { proxyHeader } from "./proxy_header.ts";
 
+const TLS_ALERT = 0x15;
 const TLS_HANDSHAKE = 0x16;
 
 /** Gives false if the connection goes no further. */
@@ -43,6 +44,9 @@ async function readProxyHeader(connection: Connection): Promise<void> {
 
 async function acceptTls(connection: Connection, tls: NonNullable<Config["tls"]>, firstByte: number): Promise<void> {
   const { channel: transport, shared, watchdog } = connection;
+  if (firstByte === TLS_ALERT) {
+    throw new ProxyError("tls_protocol_error", "the client began with a TLS alert", { status: 400 });
+  }
   if (firstByte !== TLS_HANDSHAKE) throw badRequest("this proxy speaks TLS; use https:// in its URL");
   const handshake = shared.network.acceptTls!(transport.detach(), tls);
   const { socket, commonName } = await watchdog.within(handshake).catch((error) => {

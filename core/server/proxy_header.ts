@@ -9,6 +9,8 @@ const V2_SIGNATURE = "\r\n\r\n\0\r\nQUIT\n";
 const V2_COMMAND = { local: 0x20, proxy: 0x21 };
 /** By the protocol byte: TCP over IPv4 and over IPv6. */
 const V2_ADDRESS_BYTES: Record<number, number | undefined> = { 0x11: 4, 0x21: 16 };
+/** Unspecified, UDP and Unix sockets: none names a TCP client. */
+const V2_WITHOUT_ADDRESS = [0, 0x12, 0x22, 0x31, 0x32];
 /** The format allows 65535. Extensions seen in practice take a few hundred. */
 const V2_MAX_BYTES = 4096;
 
@@ -38,7 +40,7 @@ function* version2(): Grammar<Address | undefined> {
   const length = uint(yield 2);
   if (!Object.values(V2_COMMAND).includes(command) || length > V2_MAX_BYTES) throw malformed();
   const body = yield length;
-  if (command === V2_COMMAND.local || protocol === 0) return undefined;
+  if (command === V2_COMMAND.local || V2_WITHOUT_ADDRESS.includes(protocol)) return undefined;
   const width = V2_ADDRESS_BYTES[protocol];
   if (!width || length < 2 * width + 4) throw malformed();
   return addressFromBytes(body.subarray(0, width));

@@ -2,6 +2,7 @@ import type { Agent } from "node:http";
 import type { Duplex } from "node:stream";
 import { networkOf } from "../../adapters/network.ts";
 import type { Runtime } from "../../adapters/runtime.ts";
+import { requireVersionFor } from "../../adapters/versions.ts";
 import type { Network } from "../../core/network.ts";
 import { naming } from "../../core/options/table.ts";
 import { text } from "../../core/options/values.ts";
@@ -27,6 +28,7 @@ export interface Client extends ProxyControls<ClientOptions> {
 }
 
 export function createClientOn(runtime: Runtime, options: ClientOptions): Client {
+  requireVersionFor("the client");
   const network: Network = {
     ...networkOf(runtime),
     // `Tunnels` decides what keeps the process alive.

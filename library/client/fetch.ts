@@ -5,6 +5,7 @@ import type { Socket } from "node:net";
 import undici from "undici/index.js";
 import { badRequest, ignore, ProxyError } from "../../core/errors.ts";
 import type { Opener } from "./agent.ts";
+import { HIDES_STREAM_STATE, watching } from "./stream_state.ts";
 import { bodyFor, bodyOfRequest } from "./body.ts";
 
 type UndiciInit = NonNullable<Parameters<typeof undici.fetch>[1]>;
@@ -44,13 +45,18 @@ export function guardedFetch(open: Opener): { fetch: Fetch; retire(): void } {
       if (url.protocol !== "http:" && url.protocol !== "https:") {
         throw badRequest("only http: and https: URLs are fetched");
       }
-      const options: Record<string, unknown> = { dispatcher, duplex: "half" };
-      for (const name of STANDARD_MEMBERS) options[name] = init?.[name] ?? (request?.[name] || undefined);
+      const watched = HIDES_STREAM_STATE ? watching(dispatcher) : undefined;
+      const options: Record<string, unknown> = { dispatcher: watched?.dispatcher ?? dispatcher, duplex: "half" };
+      for (const name of STANDARD_MEMBERS) {
+        options[name] = init?.[name] !== undefined ? init[name] : request?.[name] || undefined;
+      }
       const headers = init?.headers ?? request?.headers;
       options.headers = headers instanceof Headers ? [...headers] : headers;
       options.body = bodyFor(init?.body) ?? (request?.body ? await bodyOfRequest(request) : undefined);
       try {
-        return ownResponse(await undici.fetch(url.href, options as UndiciInit));
+        const response = await undici.fetch(url.href, options as UndiciInit);
+        if (watched && response.body) watched.mend(response.body);
+        return ownResponse(response);
       } catch (error) {
         throw error instanceof TypeError && error.cause instanceof ProxyError ? error.cause : error;
       }

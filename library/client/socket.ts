@@ -16,19 +16,25 @@ export interface SocketOwner {
 /** The proxy's end of a `ClientSocket`. */
 class InnerEnd extends StreamSocket {
   protected override readonly batchesSmallChunks = false;
-  readonly #outer: Duplex;
+  readonly #outer: ClientSocket;
   /** The caller's write, which is done when the proxy asks for more. */
   #onTaken: Done | undefined;
   #onRoom: (() => void) | undefined;
   isClosed = false;
 
-  constructor(outer: Duplex) {
+  constructor(outer: ClientSocket) {
     super();
     this.#outer = outer;
   }
 
+  /** Whether nothing can happen until the caller reads. */
+  get isStalled(): boolean {
+    return this.#onRoom !== undefined && this.#onTaken === undefined;
+  }
+
   offer(chunk: Uint8Array, onTaken: Done): void {
     this.#onTaken = onTaken;
+    if (this.#onRoom) this.#outer.updateHold();
     this.receive(chunk);
   }
 
@@ -37,8 +43,10 @@ class InnerEnd extends StreamSocket {
   }
 
   makeRoom(): void {
-    this.#onRoom?.();
+    if (!this.#onRoom) return;
+    this.#onRoom();
     this.#onRoom = undefined;
+    this.#outer.updateHold();
   }
 
   protected demand(): void {
@@ -50,7 +58,9 @@ class InnerEnd extends StreamSocket {
   write(chunk: Uint8Array): Promise<void> | void {
     if (this.isClosed) throw connectionLost();
     if (chunk.length === 0 || this.#outer.push(Buffer.from(chunk.buffer, chunk.byteOffset, chunk.length))) return;
-    return new Promise((resolve) => this.#onRoom = resolve);
+    const room = new Promise<void>((resolve) => this.#onRoom = resolve);
+    this.#outer.updateHold();
+    return room;
   }
 
   override end(): void {
@@ -75,6 +85,7 @@ export class ClientSocket extends Duplex {
   readonly connecting = false;
   timeout: number | undefined;
   readonly #owner: SocketOwner;
+  #isReferenced = true;
   #failure: Error | undefined;
   #timer: ReturnType<typeof setTimeout> | undefined;
 
@@ -140,13 +151,20 @@ export class ClientSocket extends Duplex {
     return listener ? this[ms > 0 ? "once" : "off"]("timeout", listener) : this;
   }
 
+  /** As with a real socket, one that nobody reads keeps no process alive. */
+  updateHold(): void {
+    this.#owner.hold(this.#isReferenced && !this.inner.isStalled);
+  }
+
   ref(): this {
-    this.#owner.hold(true);
+    this.#isReferenced = true;
+    this.updateHold();
     return this;
   }
 
   unref(): this {
-    this.#owner.hold(false);
+    this.#isReferenced = false;
+    this.updateHold();
     return this;
   }
 

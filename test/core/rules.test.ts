@@ -235,8 +235,8 @@ describe("rules", () => {
         ["a.test:9-1", /list of ports/],
         ["10.0.0.0/33", /not an IPv4 address or range/],
         ["010.0.0.1", /not an IPv4 address or range/],
-        ["a.test b.test", /one rule on a line/],
-        ["10.0.0.1 10.0.0.2", /one rule on a line/],
+        ["a.test and b.test", /one rule on a line/],
+        ["10.0.0.1 10.0.0.255 24", /one rule on a line/],
         ["\x1b[31m", /"\\u001b\[31m"/],
       ]
     ) {

@@ -116,6 +116,34 @@ describe("run --isolate", () => {
     assertEquals([(await server.bytes(Infinity)).length, server.ending], [500_000, "fin"]);
   });
 
+  test("waits for a slow server to take all that the command sent, in both modes", async (t) => {
+    const [sink, user] = [await origin(t), await ordinaryUser(t)];
+    const script = (open) =>
+      `exec /usr/bin/python3 -c 'import socket, os\n${open}\ns.settimeout(0.5); n = 0\ntry:\n  while True: n += s.send(bytes(65536))\nexcept OSError: print(n)'`;
+    const direct = `s = socket.create_connection(("site.test", ${sink.port}))`;
+    const byProxy =
+      `s = socket.create_connection(("127.0.0.1", os.environ["http_proxy"].split(":")[2])); s.send(b"CONNECT site.test:${sink.port} HTTP/1.1\\n\\n"); s.recv(99)`;
+    for (const [flags, open] of [[ISOLATE, direct], [[], byProxy]]) {
+      const running = user.begin(user.command([...flags, ...allowing(sink.port)], script(open)));
+      const [sent] = await running.says(/^\d+$/, "stdout");
+      // The slowness is what is tested.
+      await new Promise((resolve) => setTimeout(resolve, 3000));
+      const server = await sink.next();
+      assertEquals([(await server.bytes(Infinity)).length, server.ending], [Number(sent), "fin"]);
+    }
+  });
+
+  test("leaves the command a blocking output, and lets it use bubblewrap itself", async (t) => {
+    const user = await ordinaryUser(t);
+    const script =
+      "curl -s a.test; curl -s a.test; /usr/bin/python3 -c 'import os; print(os.get_blocking(2))'; bwrap --dev-bind / / echo nested";
+    const command = user.command(["--isolate", "--allow", "b.test"], script);
+    assertMatch(
+      (await user.begin(["sh", "-c", '"$@" 2>&1 | cat', "sh", ...command]).ended).stdout,
+      /^True\n.*^nested$/ms,
+    );
+  });
+
   test("carries a named loopback port out and a published one in", async (t) => {
     const [{ plainPort }, user, port] = [await site(t), await ordinaryUser(t), await freePort()];
     const running = user.begin(
@@ -184,6 +212,10 @@ describe("run --isolate", () => {
     for (const [name, text] of Object.entries(files)) assertEquals(readFileSync(`${user.home}/${name}`, "utf8"), text);
 
     symlinkSync("etc/allow.txt", `${user.home}/link`);
+    assertMatch(
+      (await user.run([...ISOLATE, "--allow-file", "bin/../etc/allow.txt"], "touch ran")).stderr,
+      /has "\.\." behind/,
+    );
     const refused = await user.run([...ISOLATE, "--allow-file", "link"], "touch ran");
     assert(refused.status === 2 && /is a link/.test(refused.stderr) && !existsSync(`${user.home}/ran`), refused.stderr);
   });

@@ -10,7 +10,10 @@ import { Channel } from "../../core/io/channel.ts";
 import { parserFor } from "../../core/io/parser.ts";
 import { ProxyError } from "../../core/mod.ts";
 import { clientHello } from "../../core/policy/client_hello.ts";
-import { parseRuleFile } from "../../core/policy/rule.ts";
+import { readLine } from "../../core/policy/lists/line.ts";
+import { plainRule } from "../../core/policy/lists/plain_line.ts";
+import { parseRuleFile } from "../../core/policy/lists/reader.ts";
+import { parseRule } from "../../core/policy/rule.ts";
 import { authority, parseTarget } from "../../core/policy/target.ts";
 import { refusalIn } from "../../core/route/http_connect.ts";
 import { socksReply } from "../../core/route/socks.ts";
@@ -162,14 +165,46 @@ describe("parsers of text", () => {
   test("reads each rule as its own text says, or refuses it", () =>
     fc.assert(
       fc.asyncProperty(
-        text("*.a.test:1-2,3", "[fd00::/8]:*", "10.0.0.0/8", "https://a.test/", "0.0.0.0 a.test # c"),
+        text(
+          "*.a.test:1-2,3",
+          "[fd00::/8]:*",
+          "10.0.0.0/8",
+          "https://a.test/",
+          "0.0.0.0 a.test # c",
+          "||a.test^$all",
+          "local=/a.test/",
+          "1.0.0.3-1.0.0.9 ; c",
+        ),
         async (written) => {
           const rules = await outcome(() => parseRuleFile({ name: "f", text: written }));
           if (rules.refused) return assert(/^f:\d+: \P{Cc}+$/u.test(rules.refused[1]));
-          for (const rule of rules) assertEquals(parseRuleFile({ name: "f", text: rule.text }), [{ ...rule, line: 1 }]);
+          for (const rule of rules) {
+            assertEquals([...parseRuleFile({ name: "f", text: rule.text })], [{ ...rule, line: 1 }]);
+          }
         },
       ),
       runs(3000),
+    ), LONG);
+
+  test("reads a line alike with and without the short cut", () =>
+    fc.assert(
+      fc.property(
+        text(
+          "0.0.0.0 a.test # c",
+          "||a.test^",
+          "*.a-b.test",
+          ".a.test ; c",
+          "local=/a.test/",
+          "address=/a.test/#",
+          "10.0.0.0/8",
+          "127.0.0.1 localhost.localdomain",
+        ),
+        (line) => {
+          const quick = plainRule(line);
+          if (quick) assertEquals(readLine(line.trim()).rules.map(parseRule), [{ ...quick, ports: undefined }]);
+        },
+      ),
+      runs(5000),
     ), LONG);
 
   test("never repeats an upstream's password", () =>

@@ -170,6 +170,24 @@ describe("the client's fetch", () => {
     await assertRejects(hanging, { name: "AbortError" });
   });
 
+  test("fails a body that is cut off, garbled or aborted", async (t) => {
+    const { fetch } = await guarded(t);
+    const head = "HTTP/1.1 200 OK\r\nContent-Length: 9\r\n";
+    for (const how of ["cut at once", "cut later", "garbled", "aborted"]) {
+      const far = await origin(t);
+      const controller = new AbortController();
+      const response = fetch(far.url, { signal: controller.signal });
+      const failing = assertRejects(response.then((response) => response.text()));
+      const server = await far.next();
+      await server.head();
+      server.send(how === "garbled" ? `${head}Content-Encoding: gzip\r\n\r\nnot gzip!` : `${head}\r\nhalf`);
+      if (how === "cut later" || how === "aborted") await response;
+      if (how === "aborted") controller.abort();
+      else if (how !== "garbled") server.end();
+      await failing;
+    }
+  });
+
   test("verifies the certificate against the target's name, whatever the variables say", async (t) => {
     process.env.NODE_TLS_REJECT_UNAUTHORIZED = "0";
     t.defer(() => delete process.env.NODE_TLS_REJECT_UNAUTHORIZED);

@@ -2,8 +2,9 @@ import { Buffer } from "node:buffer";
 import { once } from "node:events";
 import { describe } from "node:test";
 import tls from "node:tls";
+import { versionLackedFor } from "../../adapters/versions.ts";
 import { flood } from "../behaviour/uploads.ts";
-import { assert, assertEquals, assertMatch } from "../support/assert.ts";
+import { assert, assertEquals, assertMatch, assertRejects } from "../support/assert.ts";
 import { ca, server as identity } from "../support/certificates.ts";
 import { digest, noise } from "../support/peer.ts";
 import { answering, dechunk, message } from "../support/plain.ts";
@@ -32,6 +33,10 @@ const block = (fields) =>
   fields.map((field) => `\0${field.map((text) => String.fromCharCode(text.length) + text).join("")}`).join("");
 
 describe("HTTP/2", () => {
+  if (versionLackedFor("HTTP/2")) {
+    return test("is a start-up error on this version", (t) => assertRejects(session(t), /HTTP\/2 needs .* or later/));
+  }
+
   test("is offered by ALPN only when asked for, beside HTTP/1.1", async (t) => {
     const world = socketWorld(t);
     const origin = await world.origin({ serve: (peer) => peer.echo() });

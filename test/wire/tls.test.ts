@@ -147,7 +147,9 @@ describe("TLS", () => {
         const client = tlsClient(t, proxy, { ...credentials, maxVersion });
         client.send(connectHead(origin.target));
         assert(await client.status() !== 200);
-        assertMatch((await proxy.records.next()).error, /^tls_/);
+        const { error, reason } = await proxy.records.next();
+        assertMatch(error, /^tls_/);
+        assertMatch(reason, /sent none|not trusted by --tls-client-ca|no common name/);
         assertEquals(origin.peers.all.length, 0);
       });
     }

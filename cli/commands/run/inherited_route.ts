@@ -2,6 +2,7 @@
 
 import { listOf } from "../../../core/options/values.ts";
 import { EVERY_PORT, hasPort, parsePorts, parseRule, parseRules, type Rule } from "../../../core/policy/rule.ts";
+import { RuleList } from "../../../core/policy/rule_list.ts";
 import { RuleSet } from "../../../core/policy/rule_set.ts";
 import { authority, parseTarget, type Target } from "../../../core/policy/target.ts";
 import { quote } from "../../../core/text.ts";
@@ -50,7 +51,7 @@ function exception(entry: string): Matcher[] {
 }
 
 function byRules(rules: Rule[]): Matcher {
-  const set = new RuleSet(rules, EVERY_PORT);
+  const set = new RuleSet([RuleList.of(rules)], EVERY_PORT);
   return (target) => set.match(target) !== undefined;
 }
 

@@ -9,18 +9,16 @@ import { RecordLog } from "../../output/log.ts";
 import { stderr } from "../../output/streams.ts";
 import type { Args } from "../../settings/args.ts";
 import { RUN_FLAGS } from "../../settings/flags.ts";
-import { loadSettings } from "../../settings/load.ts";
+import { describeLists, loadSettings } from "../../settings/load.ts";
 import { onSignal } from "../../system/signals.ts";
 import { isPermitted, variable } from "../../system/variables.ts";
 import { check } from "../check.ts";
 import { loadStarter, passSignalsTo } from "./child.ts";
+import { flush, MAX_FLUSH_MS } from "./flush.ts";
 import { inheritedRoute } from "./inherited_route.ts";
 import { runIsolated } from "./isolate/host.ts";
 import { Report } from "./report.ts";
 import { commandEnvironment } from "./tool_variables.ts";
-
-/** The command's own tunnels end with it. Those of anything it left running are not waited for. */
-const GRACE_AFTER_EXIT = "2500ms";
 
 export async function runCommand({ flags: given, afterDashes: command }: Args): Promise<number> {
   if (command.length === 0) throw usageError('put the command after "--": underpass run -- COMMAND');
@@ -32,6 +30,7 @@ export async function runCommand({ flags: given, afterDashes: command }: Args): 
   await settings.blame(() => refuseUnusable(settings.options));
   if (flags.check) return check(settings);
 
+  describeLists(settings, { onlyIfOdd: true });
   const report = new Report({ isIsolated: Boolean(own.isolate) });
   const log = new RecordLog(stderr);
   await settings.blame(() => log.configure(settings));
@@ -44,7 +43,11 @@ export async function runCommand({ flags: given, afterDashes: command }: Args): 
   const status = own.isolate
     ? await runIsolated(command, { ...own, url, engine, settings, onLookup: (name) => report.addLookup(name) })
     : await runBehindVariables(command, url);
-  await server.close({ grace: GRACE_AFTER_EXIT });
+  await flush(
+    server.close({ grace: 2 * MAX_FLUSH_MS }),
+    () => [...engine.shared.open].map(({ origin }) => origin!.channel),
+  );
+  await server.close({ grace: 0 });
   await log.flush();
   report.print();
   return status === 0 && own.failOnDeny ? report.statusForRefusals() : status;

@@ -7,7 +7,7 @@ import { checkWritable } from "../../output/log_file.ts";
 import { say, stdout } from "../../output/streams.ts";
 import type { Args } from "../../settings/args.ts";
 import { HELP } from "../../settings/help.ts";
-import { loadSettings } from "../../settings/load.ts";
+import { describeLists, loadSettings } from "../../settings/load.ts";
 import type { Gathered } from "../../settings/sources.ts";
 import { onSignal, stopRequested } from "../../system/signals.ts";
 import { isPermitted } from "../../system/variables.ts";
@@ -34,13 +34,14 @@ export async function serveCommand({ flags, words, afterDashes }: Args): Promise
     });
   });
 
-  const settings = await loadSettings(flags);
   keepHeapSmall();
+  const settings = await loadSettings(flags);
   const stopped = stopRequested();
   const proxy = await settings.blame(() => {
     log.configure(settings);
     return serve(withLog(settings, log));
   });
+  describeLists(settings);
   announce(proxy, settings);
   onStarted!(proxy);
 
@@ -67,6 +68,7 @@ async function reload(proxy: ProxyServer, flags: Args["flags"], log: RecordLog):
       proxy.update(withLog(settings, log));
       log.configure(settings);
     });
+    describeLists(settings);
     say("reloaded");
   } catch (error) {
     say(`not reloaded, the old settings stay: ${messageOf(error)}`);

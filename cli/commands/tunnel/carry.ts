@@ -3,6 +3,7 @@
 import { runtime } from "../../../adapters/current.ts";
 import { withFilesRead } from "../../../adapters/files.ts";
 import { networkOf } from "../../../adapters/network.ts";
+import { requireVersionFor } from "../../../adapters/versions.ts";
 import { tunnelOpener } from "../../../core/client.ts";
 import { usageError } from "../../../core/errors.ts";
 import type { Channel } from "../../../core/io/channel.ts";
@@ -16,6 +17,7 @@ import { httpsProxy } from "../../system/variables.ts";
 export function carrier(target: Target, settings: Parsed<typeof CONNECT_FLAGS>): (local: Channel) => Promise<void> {
   const { proxy = httpsProxy(), upstreamCa, connectTimeout, idleTimeout, halfCloseTimeout } = settings;
   if (!proxy) throw usageError("no proxy is given; add --proxy URL or set HTTPS_PROXY");
+  requireVersionFor(/^https:/i.test(proxy) ? "TLS" : "a proxy");
   const open = tunnelOpener(withFilesRead({ proxy, upstreamCa, connectTimeout }), networkOf(runtime));
   return async (local) => {
     try {

@@ -1,15 +1,11 @@
-import { closeSync, fstatSync, write } from "node:fs";
+import { closeSync, fstatSync } from "node:fs";
 import process from "node:process";
-import { setTimeout as sleep } from "node:timers/promises";
 import { isatty } from "node:tty";
-import { promisify } from "node:util";
-import { codeOf } from "../../../adapters/errors.ts";
 import type { Duplex } from "../../../mod.ts";
-import { say, writeTo } from "../../output/streams.ts";
+import { say, writeTo, writeToDescriptor } from "../../output/streams.ts";
 
 /** Where only the process's exit can close its output, input counts as ended once it has been silent this long. */
 const LAST_INPUT_MS = 1000;
-const RETRY_WRITE_MS = 2;
 
 /** Standard input and output as a connection: the reader sees the end of the output while input still flows. */
 export function standardStreams(onOutputFailed: (error: unknown) => void): Duplex {
@@ -40,7 +36,7 @@ export function standardStreams(onOutputFailed: (error: unknown) => void): Duple
     }, { highWaterMark: 0 }),
     writable: new WritableStream({
       write: (chunk) =>
-        ("Deno" in globalThis ? writeTo("stdout", chunk) : writeToDescriptor(chunk)).catch(onOutputFailed),
+        ("Deno" in globalThis ? writeTo("stdout", chunk) : writeToDescriptor(1, chunk)).catch(onOutputFailed),
       close() {
         if (canCloseOutput()) return closeSync(1);
         awaitsExit = true;
@@ -48,18 +44,6 @@ export function standardStreams(onOutputFailed: (error: unknown) => void): Duple
       },
     }),
   };
-}
-
-/** Not `process.stdout`, for which Bun opens a second descriptor that cannot be closed. */
-async function writeToDescriptor(chunk: Uint8Array): Promise<void> {
-  for (let offset = 0; offset < chunk.length;) {
-    try {
-      offset += (await promisify(write)(1, chunk, offset)).bytesWritten;
-    } catch (error) {
-      if (codeOf(error) !== "EAGAIN") throw error;
-      await sleep(RETRY_WRITE_MS);
-    }
-  }
 }
 
 /** Deno always holds a second descriptor, a terminal sees no end, and one socket may be both input and output. */

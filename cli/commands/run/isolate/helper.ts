@@ -1,6 +1,7 @@
 // The inside of `run --isolate`. To the proxy it is an ordinary client: taking it over gains the command nothing.
 
 import { once } from "node:events";
+import { existsSync } from "node:fs";
 import net from "node:net";
 import process from "node:process";
 import { setTimeout as sleep } from "node:timers/promises";
@@ -14,15 +15,17 @@ import { authority } from "../../../../core/policy/target.ts";
 import { say, stderr } from "../../../output/streams.ts";
 import { onSignal } from "../../../system/signals.ts";
 import { loadStarter, PASSED_SIGNALS } from "../child.ts";
+import { flush } from "../flush.ts";
 import { join, sockets } from "./join.ts";
 import { type Hello, LINK_PATH, LinkSocket, type Order, type Plan, receive, send, TOKEN_VARIABLE } from "./link.ts";
 import { answerNames } from "./names.ts";
 
 const MAX_PLAN_BYTES = 16 * 2 ** 20;
-/** For what the command wrote last to get out. */
-const FLUSH_MS = 2500;
+/** The command has no need of the helper's one capability, and bubblewrap refuses to start with any. */
+const WITHOUT_CAPABILITIES = ["/usr/bin/setpriv", "--ambient-caps", "-all", "--inh-caps", "-all", "--"];
 
 const open = new Set<Promise<void>>();
+const links = new Set<Channel>();
 
 export async function helperCommand(): Promise<number> {
   if (!process.env[TOKEN_VARIABLE]) throw usageError("only run --isolate starts this");
@@ -33,7 +36,10 @@ export async function helperCommand(): Promise<number> {
   await openWaysOut(plan, control);
   await send(control, { isReady: true });
 
-  const child = start(plan.command, { env: plan.env, cwd: plan.cwd });
+  const child = start([...existsSync(WITHOUT_CAPABILITIES[0]) ? WITHOUT_CAPABILITIES : [], ...plan.command], {
+    env: plan.env,
+    cwd: plan.cwd,
+  });
   (async () => {
     for (let order; (order = await receive<Order>(control, MAX_PLAN_BYTES));) {
       if ("signal" in order) child.kill(order.signal);
@@ -44,7 +50,7 @@ export async function helperCommand(): Promise<number> {
   const status = await child.status;
   // Connections that the command made as it ended have yet to be accepted.
   await sleep(1);
-  await Promise.race([Promise.all(open), sleep(FLUSH_MS)]);
+  await flush(Promise.all(open), () => [...links]);
   await stderr.flush();
   await send(control, { status });
   return status;
@@ -111,6 +117,8 @@ async function dialLink(role: Hello["role"]): Promise<Channel> {
   const native = net.connect({ path: LINK_PATH, allowHalfOpen: true });
   await once(native, "connect");
   const channel = new Channel(NodeSocket.over(native));
+  links.add(channel);
+  native.on("close", () => links.delete(channel));
   send(channel, { token: process.env[TOKEN_VARIABLE]!, role });
   return channel;
 }

@@ -52,6 +52,8 @@ function* candidates(): Iterable<string> {
   }
   const places = ["/tmp", tmpdir(), "/var/tmp", "/dev/shm", ...HOME_PLACES.map((name) => `${homedir()}/${name}`)];
   for (const place of new Set(places)) yield* search(place, SEARCH.depth);
+  // Whoever bound a relative name may have left that folder since.
+  if (relative.length > 0) yield* search(process.cwd(), Infinity);
   for (const place of ["/dev", process.cwd(), homedir()]) yield* search(place, 1);
 }
 

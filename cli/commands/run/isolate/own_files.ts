@@ -6,6 +6,7 @@ import process from "node:process";
 import { isPath, readTextFile } from "../../../../adapters/files.ts";
 import { usageError } from "../../../../core/errors.ts";
 import { listOf } from "../../../../core/options/values.ts";
+import { RuleList } from "../../../../core/policy/rule_list.ts";
 import { quote } from "../../../../core/text.ts";
 import { SERVE_FLAGS } from "../../../settings/flags.ts";
 import type { Gathered } from "../../../settings/sources.ts";
@@ -24,7 +25,13 @@ export function protectFiles(
   const folders = new Set<string>();
   for (const name of Object.keys(SERVE_FLAGS).filter((name) => SERVE_FLAGS[name].isFile || name === "config")) {
     // A pipe has been read to its end.
-    for (const path of listOf(values[name] ?? []).filter(isPath).filter((path) => statSync(path).isFile())) {
+    for (
+      const path of listOf(values[name] ?? []).map((file) => file instanceof RuleList ? file.file : file).filter(isPath)
+        .filter((path) => statSync(path).isFile())
+    ) {
+      if (/(?:^|\/)(?!\.\.?\/)[^/]+\/+(?:\.\/+)*\.\.(?:\/|$)/.test(path)) {
+        throw usageError(`${quote(path)} has ".." behind a folder, which the command could replace; write it without`);
+      }
       const real = realpathSync(path);
       if (isHidden(real)) continue;
       for (const folder of movableFolders(resolve(path))) folders.add(folder);

@@ -5,6 +5,7 @@ import { existsSync, lstatSync, readFileSync, readlinkSync, realpathSync, writeF
 import { hostname } from "node:os";
 import { dirname, resolve } from "node:path";
 import process from "node:process";
+import { requireVersionFor } from "../../../../adapters/versions.ts";
 import { type ProxyError, usageError } from "../../../../core/errors.ts";
 import type { Gathered } from "../../../settings/sources.ts";
 import { ownCommand } from "../../../system/self.ts";
@@ -31,6 +32,7 @@ export function checkSystem(): void {
   if (process.platform !== "linux") {
     throw usageError("--isolate needs Linux; run it in a Linux container or virtual machine, or leave the flag out");
   }
+  requireVersionFor("--isolate");
   try {
     readFileSync("/proc/net/unix");
   } catch (cause) {

@@ -1,0 +1,19 @@
+import { setTimeout as sleep } from "node:timers/promises";
+import type { Channel } from "../../../core/io/channel.ts";
+import { say } from "../../output/streams.ts";
+
+/** Connections of anything that the command left running are waited for this long. */
+const QUIET_MS = 2500;
+export const MAX_FLUSH_MS = 60_000;
+const POLL_MS = 50;
+
+/** Waits for `ended`, but only while one of the `outgoing` channels has lately been held up with the command's bytes. */
+export async function flush(ended: Promise<unknown>, outgoing: () => Channel[]): Promise<void> {
+  const startedAt = performance.now();
+  const hasEnded = ended.then(() => true);
+  for (let busyAt = startedAt; performance.now() - busyAt < QUIET_MS;) {
+    if (await Promise.race([hasEnded, sleep(POLL_MS, false)])) return;
+    if (outgoing().some(({ isWriting }) => isWriting)) busyAt = performance.now();
+    if (busyAt - startedAt > MAX_FLUSH_MS) return say("warning: a slow server had not taken all that the command sent");
+  }
+}
