@@ -1,13 +1,14 @@
-// npm run bench -- [--set main|growth|cost] [--rounds N] [--seconds N] [--only PRODUCT] [--row TEXT] [--chart FILE]
+// npm run bench -- [--set main|growth|cost|ways|client] [--rounds N] [--seconds N] [--only PRODUCT] [--row TEXT] [--chart FILE]
 
 import { mkdtempSync, rmSync, writeFileSync } from "node:fs";
 import { cpus, release, tmpdir } from "node:os";
 import process from "node:process";
 import { parseArgs } from "node:util";
 import { versionOf } from "../scripts/runtimes.ts";
+import { prepareScratch } from "./measures.ts";
 import { launch, PRODUCTS } from "./products.ts";
 import { chart, type Result, tables } from "./report.ts";
-import { prepareScratch, WORKLOADS } from "./workloads.ts";
+import { WORKLOADS } from "./workloads.ts";
 
 const { values: { set, rounds, seconds, only, row, chart: chartPath } } = parseArgs({
   options: {
@@ -32,7 +33,7 @@ try {
   for (let round = 1; round <= Number(rounds); round++) {
     for (const { workload, samples } of results) {
       if (process.stderr.isTTY) console.error(`round ${round}: ${workload.name}`);
-      for (const product of products.filter(({ isUnderpass }) => isUnderpass || !workload.flags)) {
+      for (const product of products.filter(({ runtime }) => runtime || !workload.flags)) {
         const proxy = await launch(product, scratch, workload.flags?.(scratch));
         const sample = await workload.measure(proxy, { scratch, seconds: Number(seconds) }).finally(proxy.stop);
         samples.set(product.name, [...samples.get(product.name) ?? [], sample]);

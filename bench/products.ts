@@ -11,12 +11,15 @@ const START_TIMEOUT_MS = 30_000;
 
 export interface Product {
   name: string;
-  isUnderpass?: boolean;
+  /** Set for Underpass. */
+  runtime?: RuntimeName;
   command(port: number, scratch: string, flags: string[]): string[];
 }
 
 export interface Running {
   port: number;
+  runtime?: RuntimeName;
+  signal(signal: NodeJS.Signals): void;
   startupMs: number;
   cpuSeconds(): number;
   residentKb(): number;
@@ -35,7 +38,7 @@ function configured(file: string, port: number, scratch: string): string {
 function underpass(name: string, runtime: RuntimeName): Product {
   return {
     name,
-    isUnderpass: true,
+    runtime,
     command: (port, _, flags) => [
       ...commandFor(runtime, BUNDLE, flags.length > 0 ? ["--allow-net", "--allow-read"] : undefined),
       ...["-p", String(port), "--allow-port", "*", "--allow-private", "127.0.0.1"],
@@ -49,6 +52,15 @@ export const PRODUCTS: Product[] = [
   {
     name: "tinyproxy",
     command: (port, scratch) => ["tinyproxy", "-d", "-c", configured("tinyproxy.conf", port, scratch)],
+  },
+  {
+    name: "Traffic Server",
+    command: (port, scratch) => [
+      "env",
+      ...readFileSync(configured("trafficserver.env", port, scratch), "utf8").trim().split("\n"),
+      ...["LOCAL_STATE_DIR", "LOG_LOGFILE_DIR"].map((name) => `PROXY_CONFIG_${name}=${scratch}`),
+      "traffic_server",
+    ],
   },
   { name: "proxy-chain", command: (port) => [BINARIES.node24, `${ROOT}bench/peers/proxy_chain.mjs`, String(port)] },
   underpass("Node", "node24"),
@@ -68,6 +80,8 @@ export async function launch(product: Product, scratch: string, flags: string[] 
   const proc = (file: string): string => readFileSync(`/proc/${child.pid}/${file}`, "utf8");
   return {
     port,
+    runtime: product.runtime,
+    signal: (signal) => void child.kill(signal),
     startupMs: performance.now() - startedAt,
     // utime and stime, in hundredths of a second.
     cpuSeconds: () =>
@@ -92,10 +106,12 @@ async function untilListening({ name }: Product, child: ChildProcess, port: numb
     if (isUp) return;
   }
   child.kill("SIGKILL");
-  throw new Error(`${name} did not start; the benchmark needs Debian's squid and tinyproxy-bin on the PATH`);
+  throw new Error(
+    `${name} did not start; the benchmark needs Debian's squid, tinyproxy-bin and trafficserver on the PATH`,
+  );
 }
 
-async function freePort(): Promise<number> {
+export async function freePort(): Promise<number> {
   const server = net.createServer().listen(0, "127.0.0.1");
   await once(server, "listening");
   const { port } = server.address() as net.AddressInfo;

@@ -1,4 +1,4 @@
-import type { Sample, Workload } from "./workloads.ts";
+import type { Sample, Workload } from "./measures.ts";
 
 /** The samples of each product, for one workload. */
 export interface Result {
@@ -6,7 +6,7 @@ export interface Result {
   samples: Map<string, Sample[]>;
 }
 
-const COLOURS = ["#6b7280", "#9ca3af", "#cbd0d8", "#3c873a", "#2f6fde", "#e0822f"];
+const COLOURS = ["#6b7280", "#9ca3af", "#b3b9c3", "#cbd0d8", "#3c873a", "#2f6fde", "#e0822f"];
 
 function median(values: number[]): number {
   const sorted = values.toSorted((a, b) => a - b);
@@ -30,15 +30,14 @@ function table(results: Result[], heading: string, cell: (result: Result, produc
   ].map((cells) => `| ${cells.join(" | ")} |`).join("\n");
 }
 
-/** Ratios are to Squid; where it did not run, to the same product's first row. */
+/** Ratios are to Squid; where it did not run, to the row that a workload names. */
 export function tables(results: Result[]): string {
   const medians = table(results, "Median (ratio)", (result, product) => {
     const { workload: { unit }, samples } = result;
     const value = valueOf(result, product);
-    const isBase = samples.has("Squid")
-      ? product === "Squid"
-      : result === results[0] || unit !== results[0].workload.unit;
-    const base = samples.has("Squid") ? valueOf(result, "Squid") : valueOf(results[0], product);
+    const reference = results.find(({ workload }) => workload.name === result.workload.against);
+    const isBase = samples.has("Squid") ? product === "Squid" : !reference;
+    const base = samples.has("Squid") ? valueOf(result, "Squid") : valueOf(reference ?? result, product);
     return isBase ? `${figure(value)} ${unit}` : `${figure(value)} (${(value / base).toFixed(2)})`;
   });
   const details = table(results, "CPU seconds; spread of rounds; errors", (result, product) => {
@@ -67,7 +66,7 @@ export function chart(results: Result[]): string {
     [...result.samples.keys()].forEach((product, index) => {
       const width = Math.round(ratio(result, product) / largest * 440);
       parts.push(
-        `<text x="140" y="${y += 16}" text-anchor="end">${index > 2 ? "Underpass, " : ""}${product}</text>`,
+        `<text x="140" y="${y += 16}" text-anchor="end">${index > 3 ? "Underpass, " : ""}${product}</text>`,
         `<rect x="146" y="${y - 11}" width="${width}" height="13" fill="${COLOURS[index]}"/>`,
         `<text x="${width + 152}" y="${y}">${ratio(result, product).toFixed(2)}</text>`,
       );

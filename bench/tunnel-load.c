@@ -8,12 +8,15 @@
 //   up     every tunnel uploads as fast as it can              -> bytes
 //   ping   every tunnel echoes 64 bytes, one message at a time -> round trips
 //   setup  open a tunnel, echo 64 bytes, close, and again      -> tunnels
+//   http   every connection asks for one small page after another -> requests
 //   idle   open the tunnels, echo once, print, hold them open  -> tunnels
 //   burst  like idle, but each tunnel first downloads 1 MiB    -> tunnels
 //   stall  like idle, but the origin floods and nobody reads   -> tunnels
 //
 // PROXY_PORT 0 connects straight to the origin: the limit for that workload.
 // LOAD_HOST is a name for 127.0.0.1 to ask for, and LOAD_FIELD a header line to add.
+// LOAD_SOCKS asks for tunnels in SOCKS5. With LOAD_CLOSE, the origin closes after each page.
+// LOAD_PORT splits the two roles: with 0 CONNECTIONS this is only the origin, on that port, and else only the clients.
 #define _GNU_SOURCE
 #include <arpa/inet.h>
 #include <errno.h>
@@ -28,15 +31,15 @@
 #include <unistd.h>
 
 enum { MESSAGE = 64, MAX_FD = 65536, MAX_SAMPLES = 1 << 22, MAX_OPENING = 64, BURST_BYTES = 1 << 20 };
-enum mode { DOWN, UP, PING, SETUP, IDLE, BURST, STALL };
+enum mode { DOWN, UP, PING, SETUP, HTTP, IDLE, BURST, STALL };
 enum role { LISTENER, CONNECTING, AWAITING_HEAD, SOURCE, SINK, ECHO, AWAITING_ECHO };
 
 static struct { enum role role; int received, sent, line_ends; double since; } peers[MAX_FD];
 static enum mode mode;
-static int poller, proxy_port, origin_port, unopened;
+static int poller, proxy_port, origin_port, unopened, request_size, socks, closes;
 static long done, errors, sample_count;
 static float samples[MAX_SAMPLES];
-static char buffer[1 << 20], request[512];
+static char buffer[1 << 20], request[512], page[256];
 
 static double now(void) {
   struct timespec t;
@@ -73,7 +76,7 @@ static void open_client(void) {
 static void fail_client(int fd) {
   errors++;
   close(fd);
-  if (mode == SETUP) open_client();
+  if (mode == SETUP || mode == HTTP) open_client();
 }
 
 static void send_message(int fd) {
@@ -95,16 +98,34 @@ static void on_tunnel_open(int fd) {
 
 static void on_connected(int fd) {
   watch(EPOLL_CTL_MOD, fd, EPOLLIN);
-  if (!proxy_port) return on_tunnel_open(fd);
+  if (!proxy_port && mode != HTTP) return on_tunnel_open(fd);
+  peers[fd].received = peers[fd].line_ends = 0;
   peers[fd].role = AWAITING_HEAD;
-  if (write(fd, request, strlen(request)) < 0) fail_client(fd);
+  if (write(fd, request, request_size) < 0) fail_client(fd);
+}
+
+// The page is two bytes, "ok", that follow its head.
+static void on_page(int fd, long size) {
+  if (size < 2 || memcmp(buffer + size - 2, "ok", 2)) return;
+  done++;
+  peers[fd].received = 0;
+  if (write(fd, request, request_size) < 0) fail_client(fd);
+}
+
+static void on_socks_reply(int fd, long size) {
+  if (size <= 0) return fail_client(fd);
+  if ((peers[fd].received += size) < 12) return;
+  if (buffer[size - 9] != 0) return fail_client(fd);
+  on_tunnel_open(fd);
 }
 
 static void on_head(int fd) {
   long size = read(fd, buffer, 4096);
   if (size < 0 && errno == EAGAIN) return;
+  if (socks) return on_socks_reply(fd, size);
   if (size <= 0 || (!peers[fd].received && (size < 12 || memcmp(buffer + 9, "200", 3)))) return fail_client(fd);
   peers[fd].received += size;
+  if (mode == HTTP) return on_page(fd, size);
   for (long i = 0; i < size; i++) {
     if (buffer[i] == '\n' && ++peers[fd].line_ends == 2) return on_tunnel_open(fd);
     if (buffer[i] != '\n' && buffer[i] != '\r') peers[fd].line_ends = 0;
@@ -148,8 +169,9 @@ static void on_ready(int fd) {
     else if (size == 0 || errno != EAGAIN) fail_client(fd);
     return;
   case ECHO:
-    size = read(fd, buffer, MESSAGE);
+    size = read(fd, buffer, mode == HTTP ? 4096 : MESSAGE);
     if (size < 0 && errno == EAGAIN) return;
+    if (size > 0 && mode == HTTP) { if (write(fd, page, strlen(page)) < 0 || closes) close(fd); return; }
     if (size > 0 && mode == BURST) { peers[fd].role = SOURCE; return watch(EPOLL_CTL_MOD, fd, EPOLLOUT); }
     if (size <= 0 || write(fd, buffer, size) != size) close(fd);
     return;
@@ -164,10 +186,10 @@ static int ascending(const void *a, const void *b) {
 }
 
 int main(int argc, char **argv) {
-  const char *modes[] = {"down", "up", "ping", "setup", "idle", "burst", "stall"};
+  const char *modes[] = {"down", "up", "ping", "setup", "http", "idle", "burst", "stall"};
   while (argc == 5 && mode <= STALL && strcmp(argv[1], modes[mode])) mode++;
   if (argc != 5 || mode > STALL) {
-    fputs("usage: tunnel-load down|up|ping|setup|idle|burst|stall PROXY_PORT CONNECTIONS SECONDS\n", stderr);
+    fputs("usage: tunnel-load down|up|ping|setup|http|idle|burst|stall PROXY_PORT CONNECTIONS SECONDS\n", stderr);
     return 2;
   }
   proxy_port = atoi(argv[2]);
@@ -176,16 +198,25 @@ int main(int argc, char **argv) {
   signal(SIGPIPE, SIG_IGN);
   poller = epoll_create1(0);
 
-  int listener = socket(AF_INET, SOCK_STREAM | SOCK_NONBLOCK, 0);
-  struct sockaddr_in address = loopback(0);
-  socklen_t length = sizeof address;
-  if (bind(listener, (void *)&address, length) || listen(listener, 4096)) die("listen");
-  getsockname(listener, (void *)&address, &length);
-  origin_port = ntohs(address.sin_port);
-  adopt(listener, LISTENER, EPOLLIN);
+  origin_port = atoi(getenv("LOAD_PORT") ?: "0");
+  if (!origin_port || !connections) {
+    int listener = socket(AF_INET, SOCK_STREAM | SOCK_NONBLOCK, 0);
+    struct sockaddr_in address = loopback(origin_port);
+    socklen_t length = sizeof address;
+    if (bind(listener, (void *)&address, length) || listen(listener, 4096)) die("listen");
+    getsockname(listener, (void *)&address, &length);
+    origin_port = ntohs(address.sin_port);
+    adopt(listener, LISTENER, EPOLLIN);
+  }
   const char *host = getenv("LOAD_HOST") ?: "127.0.0.1", *field = getenv("LOAD_FIELD");
-  snprintf(request, sizeof request, "CONNECT %s:%d HTTP/1.1\r\nHost: %s:%d\r\n%s%s\r\n", host, origin_port, host,
-           origin_port, field ?: "", field ? "\r\n" : "");
+  request_size = snprintf(request, sizeof request, "%s%s:%d%s HTTP/1.1\r\nHost: %s:%d\r\n%s%s\r\n",
+                          mode == HTTP ? "GET http://" : "CONNECT ", host, origin_port, mode == HTTP ? "/" : "", host,
+                          origin_port, field ?: "", field ? "\r\n" : "");
+  if ((socks = !!getenv("LOAD_SOCKS")))
+    memcpy(request, (char[]){5, 1, 0, 5, 1, 0, 1, 127, 0, 0, 1, origin_port >> 8, origin_port}, request_size = 13);
+  closes = !!getenv("LOAD_CLOSE");
+  snprintf(page, sizeof page, "HTTP/1.1 200 OK\r\nDate: Thu, 01 Jan 2026 00:00:00 GMT\r\n%sContent-Length: 2\r\n\r\nok",
+           closes ? "Connection: close\r\n" : "");
 
   unopened = mode >= IDLE && connections > MAX_OPENING ? connections - MAX_OPENING : 0;
   for (int i = unopened; i < connections; i++) open_client();

@@ -15,6 +15,8 @@ export interface Direct {
   /** This and `end` are called one at a time. */
   write(chunk: Uint8Array): Promise<void> | void;
   end(): Promise<void> | void;
+  /** Says that the next read will be a while, so that nothing is read ahead for it. */
+  pause?(): void;
 }
 
 /** A duplex with what a real socket can add. A bare pair of streams always works. */

@@ -1,3 +1,5 @@
+import { allocate } from "./bytes.ts";
+
 const encoder = new TextEncoder();
 const strictUtf8 = new TextDecoder("utf-8", { fatal: true, ignoreBOM: true });
 /** Each argument of a call takes room on the stack. */
@@ -17,7 +19,7 @@ export function fromBytes(bytes: Uint8Array): string {
 
 /** The inverse of `fromBytes`. */
 export function toBytes(text: string): Uint8Array {
-  const bytes = new Uint8Array(text.length);
+  const bytes = allocate(text.length);
   for (let i = 0; i < text.length; i++) bytes[i] = text.charCodeAt(i);
   return bytes;
 }
@@ -33,7 +35,7 @@ export function decodeUtf8(byteString: string): string {
 }
 
 export function concat(parts: readonly Uint8Array[]): Uint8Array {
-  const whole = new Uint8Array(parts.reduce((sum, part) => sum + part.length, 0));
+  const whole = allocate(parts.reduce((sum, part) => sum + part.length, 0));
   let offset = 0;
   for (const part of parts) {
     whole.set(part, offset);

@@ -22,7 +22,7 @@ const LAYERS = [
   ["core/http/"],
   ["core/policy/"],
   ["core/io/"],
-  ["core/(?:network|errors|text|bounded)"],
+  ["core/(?:network|errors|text|bytes|bounded)"],
 ];
 
 const upwards = LAYERS.flatMap((layer, index) =>

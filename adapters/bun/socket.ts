@@ -57,7 +57,11 @@ export class BunSocket extends StreamSocket {
 
   #pass(chunk: Uint8Array): void {
     this.#awaited = false;
-    if (this.receive(chunk) || this.#paused) return;
+    if (!this.receive(chunk)) this.pause();
+  }
+
+  override pause(): void {
+    if (this.#paused || this.#closed) return;
     this.#paused = true;
     this.#native.pause();
   }

@@ -1,12 +1,10 @@
-import { connectionLost } from "../../core/errors.ts";
-import { BufferPool, MEDIUM_BYTES, pool } from "../streams/buffers.ts";
+import { throwLost } from "../../core/errors.ts";
+import { concat } from "../../core/text.ts";
+import { mediumPool, pool } from "../streams/buffers.ts";
 import { StreamSocket } from "../streams/stream_socket.ts";
 
 /** A pending read holds its buffer, so this is what an idle socket costs. */
 const SMALL_BYTES = 600;
-
-/** One for each busy socket at most. */
-const mediumPool = new BufferPool(MEDIUM_BYTES, Infinity);
 
 export class DenoSocket extends StreamSocket {
   readonly releasesChunks = true;
@@ -29,7 +27,7 @@ export class DenoSocket extends StreamSocket {
       if (length === null) return this.receiveFin();
       if (length < buffer.length) this.#nextSize = "small";
       else this.#nextSize = this.isFastAfter(length) && !pool.isExhausted ? "large" : "medium";
-      this.receive(this.reusing ? buffer.subarray(0, length) : buffer.slice(0, length));
+      this.receive(this.reusing ? buffer.subarray(0, length) : concat([buffer.subarray(0, length)]));
     }, (error) => this.receiveReset(error));
   }
 
@@ -43,13 +41,11 @@ export class DenoSocket extends StreamSocket {
     return this.#small;
   }
 
-  async write(chunk: Uint8Array): Promise<void> {
-    try {
-      let written = await this.#conn.write(chunk);
-      while (written < chunk.length) written += await this.#conn.write(chunk.subarray(written));
-    } catch (error) {
-      throw connectionLost(error);
-    }
+  write(chunk: Uint8Array): Promise<void> {
+    return this.#conn.write(chunk).then(
+      (written) => written < chunk.length ? this.write(chunk.subarray(written)) : undefined,
+      throwLost,
+    );
   }
 
   protected sendFin(): Promise<void> {

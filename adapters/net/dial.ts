@@ -8,7 +8,7 @@ import { dialError } from "../errors.ts";
 export function startDial(
   host: string,
   port: number,
-  extras: { localAddress?: string; onread?: net.OnReadOpts },
+  extras: { localAddress?: string },
 ): net.Socket {
   return net.connect({ host, port, allowHalfOpen: true, noDelay: true, ...extras });
 }

@@ -4,7 +4,9 @@ import { finishDial, isInterfaceAddress, startDial } from "../net/dial.ts";
 import { NodeSocket } from "../net/socket.ts";
 import type { Runtime } from "../runtime.ts";
 import { isOlderThan } from "../versions.ts";
+import { binding } from "./binding.ts";
 import { listenWithNet } from "./listen.ts";
+import { dialHandle } from "./socket.ts";
 
 export const node: Runtime = {
   name: "Node",
@@ -17,8 +19,9 @@ export const node: Runtime = {
     return await listenWithNet(options, onSocket);
   },
   dial(address, port, { localAddress, signal }) {
-    const socket = new NodeSocket((onread) => startDial(address, port, { localAddress, onread }));
-    return finishDial(socket.native, signal, () => socket);
+    const internals = !localAddress && binding();
+    if (internals) return dialHandle(internals, { address, port, signal });
+    return finishDial(startDial(address, port, { localAddress }), signal, NodeSocket.over);
   },
   isLocal: isInterfaceAddress,
 };

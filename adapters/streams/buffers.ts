@@ -63,3 +63,5 @@ export class BufferPool {
 }
 
 export const pool: BufferPool = new BufferPool(LARGE_BYTES, MAX_LARGE_BUFFERS);
+/** One for each busy socket at most. */
+export const mediumPool: BufferPool = new BufferPool(MEDIUM_BYTES, Infinity);

@@ -48,6 +48,9 @@ export abstract class StreamSocket implements Socket, Direct {
   abstract destroy(reset: boolean): void;
   abstract keepAlive(): void;
 
+  /** Where reads are made only on demand, there is nothing to pause. */
+  pause(): void {}
+
   reuseChunks(): void {
     this.reusing = true;
   }

@@ -63,6 +63,7 @@ export class RecordLog {
 
 function prettyLine(record: ProxyRecord): string {
   const { time, status, user, client, method, host, port, upstream, connectMs, reason, wouldDeny, tag } = record;
+  const target = host && port ? authority({ host, port }) : undefined;
   const traffic = `${formatSize(record.bytesUp)} up, ${formatSize(record.bytesDown)} down, ${
     formatTime(record.durationMs)
   }`;
@@ -70,12 +71,22 @@ function prettyLine(record: ProxyRecord): string {
     new Date(time).toTimeString().slice(0, 8),
     status ?? "---",
     user === undefined ? client : `${user}@${client}`,
-    [method, host && port && authority({ host, port }), upstream && `via ${upstream}`].filter(Boolean).join(" "),
+    [method, target, upstream && `via ${upstream}`].filter(Boolean).join(" "),
     connectMs !== undefined && traffic,
     tag && `[${tag}]`,
     wouldDeny && "would deny: not on the allow list",
-    reason,
+    reason && target ? withoutTarget(reason, target, host!) : reason,
   ].filter(Boolean).join("  ");
+}
+
+/** The line has named the target already. */
+function withoutTarget(reason: string, target: string, host: string): string {
+  return reason.replace(`${target} is `, "").replace(`${target} does not`, "does not").replace(` to ${target}:`, ":")
+    .replace(` for ${host};`, ";").replace(`add --allow ${target}`, "add it to --allow").replace(
+      `add "${target}"`,
+      "add it",
+    )
+    .replace("to allow it, ", "");
 }
 
 export function formatSize(bytes: number): string {

@@ -18,8 +18,9 @@ const NEVER_PASSED_ON = new Set([
 
 /** The fields that are meant for the far end. For trailers, it is still the head that says which are not. */
 export function endToEnd(fields: readonly Field[], headFields = fields): Field[] {
+  if (fields.length === 0) return [];
   const named = new Set(fieldList(headFields, "connection"));
-  return fields.filter(([name]) => !NEVER_PASSED_ON.has(name.toLowerCase()) && !named.has(name.toLowerCase()));
+  return fields.filter(([name]) => !NEVER_PASSED_ON.has(name = name.toLowerCase()) && !named.has(name));
 }
 
 /** This hop's entry in `Via`, or nothing if `name` is withheld. */

@@ -128,5 +128,7 @@ export function fieldList(fields: readonly Field[], name: string): string[] {
 }
 
 export function formatHead(startLine: string, fields: readonly Field[]): Uint8Array {
-  return toBytes(`${startLine}\r\n${fields.map(([name, value]) => `${name}: ${value}\r\n`).join("")}\r\n`);
+  let text = `${startLine}\r\n`;
+  for (const field of fields) text += `${field[0]}: ${field[1]}\r\n`;
+  return toBytes(`${text}\r\n`);
 }

@@ -11,6 +11,8 @@ export interface Reply {
   readonly length: readonly Field[];
   /** False if only the end of the content will tell how long it is. */
   readonly hasKnownEnd: boolean;
+  /** Whether content follows at once, so that the head may wait for it and share its write. */
+  readonly isContentAtHand?: boolean;
   /** Transfer codings that the content has. */
   readonly codings: readonly string[];
   /** The protocols that a 101 switches to, or that a 426 asks for. */

@@ -27,8 +27,8 @@ const REASONS: Record<number, string> = {
 };
 
 const ESTABLISHED = {
-  "1.0": formatHead("HTTP/1.0 200 Connection established", [AGENT]),
-  "1.1": formatHead("HTTP/1.1 200 Connection established", [AGENT]),
+  "1.0": formatHead("HTTP/1.0 200 Connection established", [AGENT]).slice(),
+  "1.1": formatHead("HTTP/1.1 200 Connection established", [AGENT]).slice(),
 };
 
 /** The success reply. Only a sink that lets go of its chunks gets the shared copy: another might change it. */

@@ -43,6 +43,10 @@ export class Channel {
     return pending ?? this.#io.read();
   }
 
+  pause(): void {
+    if (!this.#pendingRead) this.#io.pause?.();
+  }
+
   unread(bytes: Uint8Array): void {
     if (bytes.length > 0) (this.#held ??= []).unshift(bytes);
   }
@@ -136,24 +140,24 @@ export class Channel {
 
   /** Hands the connection on as a socket again, unread bytes first. It closes by itself when both directions have finished. */
   detach(): Socket {
-    let openDirections = 2;
-    const finishDirection = (): void => {
-      if (--openDirections === 0) this.close();
+    const open = new Set(["read", "write"]);
+    const finish = (direction: string): void => {
+      if (open.delete(direction) && open.size === 0) this.close();
     };
     const direct: Direct = {
       read: () =>
-        this.read().then((read) => (read.done && finishDirection(), read), (error) => {
+        this.read().then((read) => (read.done && finish("read"), read), (error) => {
           this.close();
           throw error;
         }),
       write: (chunk) =>
         this.write(chunk).catch((error) => {
-          finishDirection();
+          finish("write");
           throw error;
         }),
-      end: () => this.end().finally(finishDirection),
+      end: () => this.end().finally(() => finish("write")),
     };
     const destroy = (reset: boolean): void => this.close(reset);
-    return { ...streamsOver(direct, destroy), destroy, keepAlive: () => this.keepAlive() };
+    return { ...streamsOver(direct, destroy), direct, destroy, keepAlive: () => this.keepAlive() };
   }
 }

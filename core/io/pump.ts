@@ -3,6 +3,7 @@ import { DONE } from "./channel.ts";
 
 export interface Source {
   read(): Promise<Read>;
+  pause?(): void;
 }
 
 export interface Sink {
@@ -21,7 +22,10 @@ export async function pump(source: Source, sink: Sink, onMoved: (bytes: number) 
     if (read.done) return true;
     try {
       const written = sink.write(read.value);
-      if (written !== DONE) await written;
+      if (written !== DONE) {
+        source.pause?.();
+        await written;
+      }
     } catch {
       return false;
     }

@@ -1,5 +1,6 @@
 // Web streams are the contract, and `Direct` is what the pump uses. These turn each into the other.
 
+import { own } from "../bytes.ts";
 import { connectionLost, ignore } from "../errors.ts";
 import type { Direct, Duplex, Socket } from "../network.ts";
 
@@ -12,7 +13,7 @@ export function overStreams(socket: Socket): Socket {
     readable,
     writable,
     releasesChunks,
-    direct: { read: () => reader.read(), write: (chunk) => writer.write(chunk), end: () => writer.close() },
+    direct: { read: () => reader.read(), write: (chunk) => writer.write(own(chunk)), end: () => writer.close() },
     reuseChunks: () => socket.reuseChunks?.(),
     keepAlive: () => socket.keepAlive?.(),
     destroy(reset) {
@@ -30,7 +31,7 @@ export function streamsOver(direct: Direct, destroy: (reset: boolean) => void): 
       async pull(controller) {
         const { done, value } = await direct.read();
         if (done) controller.close();
-        else controller.enqueue(value);
+        else controller.enqueue(own(value));
       },
       cancel: () => destroy(false),
     }, { highWaterMark: 0 }),

@@ -37,7 +37,7 @@ function mayRepeat({ method, framing }: Message): boolean {
 
 /** The config is part of it, so that no connection outlives the rules that its address was vetted by. */
 function purposeOf({ config }: Context, { target }: Request, { route, exchange }: Carriage): Purpose {
-  const upstreams = JSON.stringify(route.upstreams.map(({ label, login }) => [label, login]));
+  const upstreams = route.upstreams.map(({ label, login }) => JSON.stringify([label, login])).join();
   return [config, exchange.user, authority(target), upstreams, route.localAddress?.text];
 }
 

@@ -128,7 +128,8 @@ class Passage {
     }
 
     const framed = responseFraming(response, message.method);
-    const begun = message.respond(replyToSend(response, framed, via));
+    const isContentAtHand = typeof framed.framing === "number" && framed.framing > 0 && origin.hasUnread;
+    const begun = message.respond({ ...replyToSend(response, framed, via), isContentAtHand });
     this.#options.onStatus(this.#status = response.status);
     const body = new Body(origin, framed.framing, TOLERANT);
     const content = { read: () => this.#fin.during(body.read()), trailer: body.trailer };

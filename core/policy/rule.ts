@@ -48,6 +48,7 @@ export function splitRules(text: string): string[] {
 }
 
 export function parseRule(text: string): Rule {
+  if (text === "*") return { text, ports: undefined };
   if (text.length > 1024) throw usageError(`${quote(text)} is too long for a rule`);
   if (text.includes("://")) return { ...parseRule(fromUrl(text)), text };
   const [host, portsText] = splitPorts(text);

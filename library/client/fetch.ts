@@ -48,7 +48,8 @@ export function guardedFetch(open: Opener): { fetch: Fetch; retire(): void } {
       const watched = HIDES_STREAM_STATE ? watching(dispatcher) : undefined;
       const options: Record<string, unknown> = { dispatcher: watched?.dispatcher ?? dispatcher, duplex: "half" };
       for (const name of STANDARD_MEMBERS) {
-        options[name] = init?.[name] !== undefined ? init[name] : request?.[name] || undefined;
+        const value = init?.[name] !== undefined ? init[name] : request?.[name] || undefined;
+        if (value !== undefined) options[name] = value;
       }
       const headers = init?.headers ?? request?.headers;
       options.headers = headers instanceof Headers ? [...headers] : headers;
@@ -56,7 +57,7 @@ export function guardedFetch(open: Opener): { fetch: Fetch; retire(): void } {
       try {
         const response = await undici.fetch(url.href, options as UndiciInit);
         if (watched && response.body) watched.mend(response.body);
-        return ownResponse(response);
+        return new FetchedResponse(response.body as ReadableStream | null, response);
       } catch (error) {
         throw error instanceof TypeError && error.cause instanceof ProxyError ? error.cause : error;
       }
@@ -68,24 +69,32 @@ export function guardedFetch(open: Opener): { fetch: Fetch; retire(): void } {
   };
 }
 
-function ownResponse(source: UndiciResponse): Response {
-  const { status, statusText } = source;
-  // The constructor takes neither a status above 599 nor every text that a server may send with it.
-  const init = {
-    status: Math.min(status, 599),
-    statusText: /^[ -~]*$/.test(statusText) ? statusText : "",
-    headers: [...source.headers],
-  };
-  return withOrigin(new Response(source.body as ReadableStream | null, init), source);
-}
+/** Adds what no constructor sets. It also keeps `source` alive: undici cancels the body of one that is collected. */
+class FetchedResponse extends Response {
+  readonly #source: UndiciResponse;
 
-/** Adds what no constructor sets. This also keeps `source` alive: undici cancels the body of one that is collected. */
-function withOrigin(response: Response, source: UndiciResponse): Response {
-  return Object.defineProperties(response, {
-    url: { value: source.url },
-    redirected: { value: source.redirected },
-    type: { value: source.type },
-    status: { value: source.status },
-    clone: { value: () => withOrigin(Response.prototype.clone.call(response), source) },
-  });
+  constructor(body: ReadableStream | null, source: UndiciResponse) {
+    const { status, statusText } = source;
+    // The constructor takes neither a status above 599 nor every text that a server may send with it.
+    super(body, { status: Math.min(status, 599), statusText: /^[ -~]*$/.test(statusText) ? statusText : "" });
+    this.#source = source;
+    const { headers } = this;
+    for (const [name, value] of source.headers) headers.append(name, value);
+  }
+
+  static {
+    for (const name of ["url", "redirected", "type", "status"] as const) {
+      Object.defineProperty(this.prototype, name, {
+        get(this: FetchedResponse) {
+          // The constructor above ours may ask too.
+          return #source in this ? this.#source[name] : Reflect.get(Response.prototype, name, this);
+        },
+      });
+    }
+    Object.defineProperty(this.prototype, "clone", {
+      value(this: FetchedResponse) {
+        return new FetchedResponse(Response.prototype.clone.call(this).body, this.#source);
+      },
+    });
+  }
 }

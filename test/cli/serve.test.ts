@@ -111,7 +111,7 @@ describe("underpass", () => {
     await proxy.status(connectHead("b.test:443", basic("\x1b[2Jann\u202e:x")));
     assertMatch(
       await proxy.lines.stdout.next(),
-      /^\d\d:\d\d:\d\d {2}403 {2}\\u001b\[2Jann\\u202e@127.0.0.1 {2}CONNECT b.test:443 .*add --allow b.test:443$/,
+      /^\d\d:\d\d:\d\d {2}403 {2}\\u001b\[2Jann\\u202e@127.0.0.1 {2}CONNECT b.test:443 .*add it to --allow$/,
     );
   });
 
@@ -139,6 +139,14 @@ describe("underpass", () => {
     proxy.child.kill("SIGHUP");
     await proxy.says(/: reloaded/);
     assertEquals(await proxy.status(connectHead("a.test:443")), 407);
+  });
+
+  test("names a refused target once in the readable log", async (t) => {
+    const proxy = await serving(t, ["--log", "pretty", "--allow", "b.test"]);
+    for (const [target, reason] of [["a.test:443", "not on the allow list"], ["a.test:25", "port 25 is not allowed"]]) {
+      await proxy.status(connectHead(target));
+      assertMatch(await proxy.lines.stdout.next(), new RegExp(`CONNECT ${target}  ${reason}; add it to --allow$`));
+    }
   });
 
   test("checks bcrypt and apr1 logins", async (t) => {

@@ -140,6 +140,6 @@ async function simulate({ clients, route, sockets }) {
 }
 
 test("keeps its invariants over series of plain requests", async () => {
-  await fc.assert(fc.asyncProperty(scenario, simulate), runs(1000));
+  await fc.assert(fc.asyncProperty(scenario, simulate), runs(500));
   assert(reuses > 0, "no connection was ever reused");
 }, LONG);

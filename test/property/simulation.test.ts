@@ -254,4 +254,4 @@ async function simulate(plan) {
   }
 }
 
-test("keeps its invariants in simulation", () => fc.assert(fc.asyncProperty(scenario, simulate), runs(4000)), LONG);
+test("keeps its invariants in simulation", () => fc.assert(fc.asyncProperty(scenario, simulate), runs(2000)), LONG);

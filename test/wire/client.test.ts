@@ -46,6 +46,7 @@ async function site(t, credentials = identity) {
     const fields = {
       "Set-Cookie": ["a=1", "b=2"],
       "Content-Encoding": "gzip",
+      "Content-Type": "image/png",
       ...query.has("to") && { Location: query.get("to") },
     };
     response.writeHead(Number(query.get("status") ?? 200), fields).end(gzipSync(body.length ? body : "hello"));
@@ -83,6 +84,7 @@ describe("the client's fetch", () => {
         ], [url, ["a=1", "b=2"], "hello", "hello"]);
       }
     }
+    assertEquals((await (await fetch(urls[0])).blob()).type, "image/png");
     await close();
     assert(records.all.length <= 4, "connections were not kept");
     for (const port of ports) {

@@ -40,10 +40,8 @@ function exception(entry: string): Matcher[] {
   try {
     const [, pattern, ports = "*"] = /^(?=.*\*)([\w.*-]{2,253})(?::(\d+))?$/.exec(entry) ?? [];
     if (pattern && !/^\*\.[^*]+$/.test(pattern)) return [byWildcards(pattern.toLowerCase(), ports)];
-    const rule = parseRule(entry);
-    return [
-      byRules([rule.name && !entry.includes("/") && !entry.startsWith("*") ? { ...rule, covers: "both" } : rule]),
-    ];
+    const isBareName = parseRule(entry).covers === "itself" && !entry.includes("/");
+    return [byRules([parseRule(isBareName ? `.${entry}` : entry)])];
   } catch {
     say(`${quote(entry)} in NO_PROXY is not a host or a range, so it is left out`);
     return [];

@@ -5,8 +5,9 @@ import { fieldList, fieldValue, formatHead, type Version } from "../../http/head
 import type { Message, Reply } from "../../http/message.ts";
 import { connectionOptions, type ProxyRequest } from "../../http/request.ts";
 import { connectionFields } from "../../http/rewrite.ts";
-import type { Channel } from "../../io/channel.ts";
+import { type Channel, DONE } from "../../io/channel.ts";
 import { watchClient } from "../../path/carriage.ts";
+import { concat } from "../../text.ts";
 import type { Connection } from "../connection.ts";
 
 /** A plain request on an HTTP/1 connection (RFC 9112). */
@@ -56,7 +57,7 @@ export class Http1Message implements Message {
     if (this.version === "1.0") return;
     if (reply.status === 100) this.#awaitsContinue = false;
     if (reply.status === 101) this.progress = "begun";
-    await this.#writeHead(reply, connectionFields(undefined, reply.upgrade));
+    await this.#client.write(formatReply(reply, connectionFields(undefined, reply.upgrade)));
   }
 
   respond(reply: Reply): Promise<ContentSink> {
@@ -67,22 +68,28 @@ export class Http1Message implements Message {
     const expectsRest = this.content.isRead || !this.#awaitsContinue && wantsRestOfUpload(reply);
     this.#saidKeepAlive = expectsRest && !this.isLast && !this.#connection.shared.isDraining;
     this.progress = "begun";
-    const writer = bodyWriter(this.#client, framing);
+    let head: Uint8Array | undefined = formatReply(reply, [
+      ...reply.hasKnownEnd ? reply.length : framingFields(framing, [], reply.codings),
+      ...connectionFields(this.#saidKeepAlive ? "keep-alive" : "close", reply.upgrade),
+    ]);
+    const write = (data?: Uint8Array): Promise<void> => {
+      const bytes = head && data ? concat([head, data]) : head ?? data!;
+      head = undefined;
+      return this.#client.write(bytes);
+    };
+    const writer = bodyWriter({ write }, framing);
     const end = async (trailers: readonly Field[]): Promise<void> => {
       await writer.end(trailers);
       // Many clients give up their upload at a FIN, so it waits if the rest is still wanted.
       if (framing === "close" || !expectsRest) await this.#client.end();
       this.progress = "answered";
     };
-    return this.#writeHead(reply, [
-      ...reply.hasKnownEnd ? reply.length : framingFields(framing, [], reply.codings),
-      ...connectionFields(this.#saidKeepAlive ? "keep-alive" : "close", reply.upgrade),
-    ]).then(() => ({ write: writer.write, end }));
+    return (reply.isContentAtHand ? DONE : write()).then(() => ({ write: writer.write, end }));
   }
+}
 
-  #writeHead({ status, reason, fields }: Reply, ownFields: readonly Field[]): Promise<void> {
-    return this.#client.write(formatHead(`HTTP/1.1 ${status} ${reason}`, [...fields, ...ownFields]));
-  }
+function formatReply({ status, reason, fields }: Reply, ownFields: readonly Field[]): Uint8Array {
+  return formatHead(`HTTP/1.1 ${status} ${reason}`, [...fields, ...ownFields]);
 }
 
 /** An early refusal tells the client to stop, unless it is one step of a login that is tied to the connection. */

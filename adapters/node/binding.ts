@@ -1,0 +1,68 @@
+// The one use of Node's private API: the TCP handle under `net.Socket`, which costs a fraction of that class.
+
+import process from "node:process";
+
+export interface Operation {
+  oncomplete?(status: number): void;
+  /** Keeps what is being written alive. */
+  buffer?: Uint8Array;
+}
+
+/** A method gives 0, or an errno below it. */
+export interface Handle {
+  onconnection?(status: number, accepted?: Handle): void;
+  /** May give the buffer for the next read. */
+  onread?(): Uint8Array | undefined;
+  useUserBuffer(buffer: Uint8Array): void;
+  readStart(): number;
+  readStop(): number;
+  writeBuffer(operation: Operation, bytes: Uint8Array): number;
+  shutdown(operation: Operation): number;
+  connect(operation: Operation, address: string, port: number): number;
+  connect6(operation: Operation, address: string, port: number): number;
+  getpeername(peer: { address?: string }): number;
+  setNoDelay(on: boolean): number;
+  setKeepAlive(on: boolean, seconds: number): number;
+  unref(): void;
+  reset(): number;
+  close(): void;
+}
+
+export interface Binding {
+  TCP: new (type: number) => Handle;
+  TCPConnectWrap: new () => Operation;
+  WriteWrap: new () => Operation;
+  ShutdownWrap: new () => Operation;
+  constants: { SOCKET: number };
+  streamBaseState: Int32Array;
+  kReadBytesOrError: number;
+  kLastWriteWasAsync: number;
+}
+
+const METHODS = ["useUserBuffer", "readStart", "readStop", "writeBuffer", "shutdown", "connect", "connect6", "reset"];
+
+let found: Binding | false | undefined;
+
+/** Gives false if the internals are closed to us or look different, and then `net.Socket` is used. */
+export function binding(): Binding | false {
+  return found ??= load();
+}
+
+function load(): Binding | false {
+  // Asking would print a warning, or throw.
+  if (
+    /pending.deprecation/i.test(`${process.execArgv} ${process.env.NODE_OPTIONS}`) ||
+    process.env.NODE_PENDING_DEPRECATION
+  ) return false;
+  try {
+    const get = (process as unknown as { binding(name: string): object }).binding;
+    const all = { ...get("stream_wrap"), ...get("tcp_wrap") } as Binding;
+    const isWhole = [all.TCPConnectWrap, all.WriteWrap, all.ShutdownWrap].every((part) => typeof part === "function") &&
+      [all.constants.SOCKET, all.streamBaseState[all.kReadBytesOrError], all.streamBaseState[all.kLastWriteWasAsync]]
+        .every(Number.isInteger) &&
+      METHODS.every((name) => name in all.TCP.prototype);
+    return isWhole && all;
+  } catch {
+    return false;
+  }
+}
