@@ -16,6 +16,8 @@ const NEEDS = {
 const NAME = "Deno" in globalThis ? "Deno" : "Bun" in globalThis ? "Bun" : "Node";
 const VERSION = process.versions[NAME.toLowerCase()]!;
 
+export const IS_SUPPORTED: boolean = !isOlderThan(OLDEST[NAME]);
+
 export function isOlderThan(version: string): boolean {
   const [own, other] = [VERSION, version].map((text) => text.split(".").map((part) => parseInt(part)));
   return (own[0] - other[0] || own[1] - other[1] || own[2] - other[2]) < 0;
@@ -33,7 +35,7 @@ export function requireVersionFor(feature: keyof typeof NEEDS): void {
 }
 
 export function versionWarning(): string | undefined {
-  return isOlderThan(OLDEST[NAME])
+  return !IS_SUPPORTED
     ? `${NAME} ${VERSION} is not supported and may lose data; use ${OLDEST[NAME]} or later`
     : undefined;
 }

@@ -22,7 +22,7 @@ export function serveHttp2(socket: Socket, { maxStreams, onStream }: Http2Option
 
   // Loaded only now, as most proxies never need it.
   import("node:http2").then(({ createServer }) => {
-    if (transport.destroyed) return;
+    if (transport.writableEnded) return;
     const server = createServer({
       settings: {
         maxConcurrentStreams: maxStreams,

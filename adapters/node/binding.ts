@@ -49,11 +49,9 @@ export function binding(): Binding | false {
 }
 
 function load(): Binding | false {
-  // Asking would print a warning, or throw.
-  if (
-    /pending.deprecation/i.test(`${process.execArgv} ${process.env.NODE_OPTIONS}`) ||
-    process.env.NODE_PENDING_DEPRECATION
-  ) return false;
+  // Under --pending-deprecation, asking would print a warning.
+  const { noDeprecation } = process;
+  Reflect.set(process, "noDeprecation", true);
   try {
     const get = (process as unknown as { binding(name: string): object }).binding;
     const all = { ...get("stream_wrap"), ...get("tcp_wrap") } as Binding;
@@ -64,5 +62,7 @@ function load(): Binding | false {
     return isWhole && all;
   } catch {
     return false;
+  } finally {
+    Reflect.set(process, "noDeprecation", noDeprecation);
   }
 }

@@ -8,7 +8,7 @@ import { makeRoom } from "../../core/bounded.ts";
 import { connectionLost, messageOf, ProxyError } from "../../core/errors.ts";
 import type { Network, Socket } from "../../core/network.ts";
 import { codeOf } from "../errors.ts";
-import { requireVersionFor } from "../versions.ts";
+import { IS_SUPPORTED, requireVersionFor } from "../versions.ts";
 import { TlsBridge } from "./bridge.ts";
 
 type Credentials = Parameters<NonNullable<Network["acceptTls"]>>[1];
@@ -32,8 +32,8 @@ function createServer({ cert, key, clientCa, http2 }: Credentials): tls.Server {
     key,
     ca: clientCa,
     requestCert: verify,
-    // The verdict is ours to act on: a runtime that hangs up itself does not say why.
-    rejectUnauthorized: false,
+    // A runtime that hangs up itself does not say why, so we act on its verdict, where that is tested.
+    rejectUnauthorized: verify && !IS_SUPPORTED,
     secureOptions: verify ? constants.SSL_OP_NO_TICKET : 0,
     minVersion: "TLSv1.2",
     ALPNProtocols: http2 ? ["h2", "http/1.1"] : ["http/1.1"],
@@ -67,8 +67,7 @@ export async function acceptTls(
 }
 
 /**
- * A resumed session
- * skips verification, and Deno resumes sessions from any server in the process, even when told not to.
+ * A resumed session skips verification, and Deno resumes sessions from any server in the process, even when told not to.
  */
 function verifiedCertificate(secured: tls.TLSSocket, ca: string): tls.PeerCertificate | undefined {
   const certificate = secured.authorized ? secured.getPeerCertificate() : undefined;

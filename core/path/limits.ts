@@ -44,7 +44,7 @@ export class ClientTable {
     return { limits, usage, release: () => this.#release(client, usage) };
   }
 
-  /** Throws a 429 if `client` has no request to spare. A second's worth may come at once. */
+  /** Throws a 429 if `client` has no request to spare. After a pause, `rate` requests may come at once. */
   checkRate(client: string, rate: number): void {
     const debt = this.#usageOf(client).requestsPaidAt - performance.now();
     // The margin is for rounding in the sum.

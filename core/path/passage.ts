@@ -23,8 +23,9 @@ export interface PassageOptions extends RelayOptions {
   /** Set if `origin` is an HTTP upstream. */
   proxy?: Upstream;
   via?: string;
-  /** Called at the first byte from the origin, and when the client is given the final status. */
+  /** Called at the first byte from the origin. */
   onHeard(): void;
+  /** Called when the client is given the final status. */
   onStatus(status: number): void;
 }
 
