@@ -80,7 +80,7 @@ function prettyLine(record: ProxyRecord): string {
 }
 
 /** The line has named the target already. */
-function withoutTarget(reason: string, target: string, host: string): string {
+export function withoutTarget(reason: string, target: string, host: string): string {
   return reason.replace(`${target} is `, "").replace(`${target} does not`, "does not").replace(` to ${target}:`, ":")
     .replace(` for ${host};`, ";").replace(`add --allow ${target}`, "add it to --allow").replace(
       `add "${target}"`,

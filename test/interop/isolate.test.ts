@@ -90,7 +90,7 @@ describe("run --isolate", () => {
       ),
     );
     assertEquals([answers(stdout), outside.peers.all, user.dns.questions.all], ["no no no no no no no no", [], []]);
-    assertMatch(stderr, /^secret.test:80 +denied .*add --allow secret.test:80/m);
+    assertMatch(stderr, /^secret.test:80 +denied .*not on the allow list; add it to --allow$/m);
     assertMatch(stderr, /^missed.test +looked up/m);
   });
 

@@ -3,7 +3,7 @@ import { messageOf } from "../../../core/errors.ts";
 import { authority, isLoopbackHost, parseTarget } from "../../../core/policy/target.ts";
 import { printable } from "../../../core/text.ts";
 import type { ProxyRecord } from "../../../mod.ts";
-import { formatSize } from "../../output/log.ts";
+import { formatSize, withoutTarget } from "../../output/log.ts";
 import { say, stderr } from "../../output/streams.ts";
 import { outcomeOf, Tally } from "../../output/tally.ts";
 import { variable } from "../../system/variables.ts";
@@ -78,7 +78,7 @@ export class Report {
         String(row.count),
         formatSize(row.bytesUp),
         formatSize(row.bytesDown),
-        row.outcome === "allowed" ? "" : printable(row.reason ?? ""),
+        row.outcome === "allowed" ? "" : printable(withoutTarget(row.reason ?? "", authority(row), row.host)),
       ]),
       ...[...this.#lookups].filter((name) => !asked.has(name)).sort().map((
         name,
