@@ -1,10 +1,10 @@
 import process from "node:process";
 import { describe } from "node:test";
-import { assert, assertEquals, assertMatch } from "../support/assert.ts";
+import { assertEquals, assertMatch } from "../support/assert.ts";
 import { basic, connectHead, noise } from "../support/peer.ts";
 import { execute } from "../support/processes.ts";
-import { echoOrigin } from "../support/sockets.ts";
-import { test } from "../support/test.ts";
+import { origin } from "../support/sockets.ts";
+import { eventually, test } from "../support/test.ts";
 import { browserPage, proxyWith } from "./support.ts";
 
 const USER = "<img src=x onerror=alert(1)><b>ann</b>";
@@ -21,11 +21,11 @@ async function busyProxy(t) {
     "--max-bandwidth",
     "4MB",
   );
-  const [client] = await proxy.tunnel(await echoOrigin(t), basic(`${USER}:x`));
+  const [client, server] = await proxy.tunnel(await origin(t), basic(`${USER}:x`));
   await proxy.status(connectHead("a.ads.test:443", basic(`${USER}:x`)));
   await proxy.status(connectHead("a.test:443"));
   await proxy.status("nonsense\r\n");
-  return { proxy, client };
+  return { proxy, client, server };
 }
 
 describe("admin", () => {
@@ -38,21 +38,19 @@ describe("admin", () => {
   });
 
   test("shows tunnels, refusals and a live plot, with a user name as text", async (t) => {
-    const { proxy, client } = await busyProxy(t);
+    const { proxy, client, server } = await busyProxy(t);
     const page = await browserPage(t);
     const trouble = [];
     page.on("console", (message) => trouble.push(message.text())).on("pageerror", (error) => trouble.push(error))
       .on("request", (request) => request.url().startsWith(proxy.adminUrl) || trouble.push(request.url()));
     await page.goto(proxy.adminUrl);
     await page.waitForSelector("#tunnels td");
-    client.send(noise(5e6));
+    server.send(noise(5e6));
     await client.bytes(5e6);
     assertEquals(await page.textContent("#tunnels td:nth-child(2)"), USER);
     assertMatch(await page.textContent("#refusals"), /a.ads.test:443 is denied by a rule/);
-    const heights = (await page.getAttribute("#down-line", "points")).split(" ").map((point) =>
-      Number(point.split(",")[1])
-    );
-    assert(Math.min(...heights) < 50, "the plot shows no traffic");
+    const points = async () => (await page.getAttribute("#down-line", "points"))?.split(" ") ?? [];
+    await eventually(async () => (await points()).some((point) => Number(point.split(",")[1]) < 50));
     assertEquals([await page.locator("img, b").count(), trouble], [0, []]);
     if (process.env.SCREENSHOT) await page.screenshot({ path: process.env.SCREENSHOT });
   }, { timeout: 90_000 });
