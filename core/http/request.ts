@@ -3,7 +3,7 @@ import { parseTarget, type Target } from "../policy/target.ts";
 import { decodeUtf8 } from "../text.ts";
 import type { Field } from "./field_line.ts";
 import { type Framing, requestFraming } from "./framing.ts";
-import { fieldList, fieldValue, type RequestHead } from "./head.ts";
+import { fieldList, fieldValue, type RequestHead, type ResponseHead } from "./head.ts";
 
 /** A request whose target and framing have been checked. */
 export interface ProxyRequest {
@@ -46,6 +46,6 @@ function notForwarded(message: string): ProxyError {
 }
 
 /** The options in `Connection`, and in `Proxy-Connection`, which older clients send in its place. */
-export function connectionOptions(head: RequestHead): string[] {
+export function connectionOptions(head: RequestHead | ResponseHead): string[] {
   return [...fieldList(head.fields, "connection"), ...fieldList(head.fields, "proxy-connection")];
 }

@@ -3,8 +3,9 @@ import { Body, bodyWriter, type Content, type ContentSink } from "../http/body.t
 import { badResponse, type Field, TOLERANT } from "../http/field_line.ts";
 import { endToEnd } from "../http/fields.ts";
 import { responseFraming } from "../http/framing.ts";
-import { fieldList, type ResponseHead } from "../http/head.ts";
+import type { ResponseHead } from "../http/head.ts";
 import type { Message } from "../http/message.ts";
+import { connectionOptions } from "../http/request.ts";
 import { noReply, readResponse } from "../http/response.ts";
 import { NO_CONTENT, replyToSend, requestToSend } from "../http/rewrite.ts";
 import type { Channel } from "../io/channel.ts";
@@ -168,9 +169,9 @@ class Passage {
   }
 }
 
-function staysOpen({ version, fields }: ResponseHead): boolean {
-  const options = [...fieldList(fields, "connection"), ...fieldList(fields, "proxy-connection")];
-  return !options.includes("close") && (version === "1.1" || options.includes("keep-alive"));
+function staysOpen(head: ResponseHead): boolean {
+  const options = connectionOptions(head);
+  return !options.includes("close") && (head.version === "1.1" || options.includes("keep-alive"));
 }
 
 function discard(source: Source): Promise<undefined> {

@@ -1,4 +1,4 @@
-import { makeRoom } from "../bounded.ts";
+import { remember } from "../bounded.ts";
 import { authority, type Target } from "../policy/target.ts";
 import type { Upstream } from "./upstream.ts";
 
@@ -23,7 +23,7 @@ export class UpstreamHealth {
   }
 
   unreachable({ label }: Upstream): void {
-    remember(this.#skipped, label, performance.now() + SKIP_MS);
+    remember(this.#skipped, MAX_REMEMBERED, label, performance.now() + SKIP_MS);
   }
 
   /**
@@ -32,10 +32,10 @@ export class UpstreamHealth {
    */
   gaveNoAnswer(upstream: Upstream, target: Target, { wasSilent = false } = {}): void {
     const suspectedFor = this.#suspected.get(upstream.label);
-    remember(this.#suspected, upstream.label, target.host);
+    remember(this.#suspected, MAX_REMEMBERED, upstream.label, target.host);
     if (suspectedFor !== undefined && suspectedFor !== target.host) return this.unreachable(upstream);
     const isFirstSilence = wasSilent && !this.#skipped.has(pair(upstream, target));
-    remember(this.#skipped, pair(upstream, target), isFirstSilence ? 0 : performance.now() + SKIP_MS);
+    remember(this.#skipped, MAX_REMEMBERED, pair(upstream, target), isFirstSilence ? 0 : performance.now() + SKIP_MS);
   }
 
   answered(upstream: Upstream, target: Target): void {
@@ -47,10 +47,4 @@ export class UpstreamHealth {
 
 function pair({ label }: Upstream, target: Target): string {
   return `${label} ${authority(target)}`;
-}
-
-function remember<Value>(table: Map<string, Value>, key: string, value: Value): void {
-  table.delete(key);
-  makeRoom(table, MAX_REMEMBERED);
-  table.set(key, value);
 }

@@ -1,4 +1,4 @@
-import { makeRoom } from "../bounded.ts";
+import { remember } from "../bounded.ts";
 import { ignore, messageOf, ProxyError } from "../errors.ts";
 import type { Network } from "../network.ts";
 import { type Address, parseAddress } from "../policy/address.ts";
@@ -97,9 +97,7 @@ export class Resolver {
     }
     const addresses = parseAll(answers);
     if (addresses.length === 0) throw new ProxyError("dns_error", `${name} has no address`);
-    this.#cache.delete(name);
-    makeRoom(this.#cache, CACHE_NAMES);
-    this.#cache.set(name, { addresses, expires: performance.now() + CACHE_MS });
+    remember(this.#cache, CACHE_NAMES, name, { addresses, expires: performance.now() + CACHE_MS });
     return addresses;
   }
 }
