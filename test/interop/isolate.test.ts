@@ -256,7 +256,8 @@ describe("run --isolate", () => {
     const shows = (pattern) => eventually(async () => pattern.test(await tmux("capture-pane", "-p")));
     const marker = `600.${process.pid}3`;
     const run = [...user.underpass, "run", "--isolate", "--"].join(" ");
-    user.begin(["tmux", "-S", "tmp/tmux", "-D"], { SHELL: "/bin/sh" });
+    // A shell that is hung up on writes its history, after the test has ended.
+    user.begin(["tmux", "-S", "tmp/tmux", "-D"], { SHELL: "/bin/sh", HISTFILE: "/dev/null" });
     await eventually(() => existsSync(`${user.home}/tmp/tmux`));
     await tmux("new-session", "-d", "-x", "200", "bash --norc");
     for (

@@ -1,6 +1,7 @@
 import { Buffer } from "node:buffer";
 import { spawn } from "node:child_process";
-import { mkdirSync, mkdtempSync, readdirSync, readFileSync, rmSync, writeFileSync } from "node:fs";
+import { mkdirSync, mkdtempSync, readdirSync, readFileSync, writeFileSync } from "node:fs";
+import { rm } from "node:fs/promises";
 import { tmpdir } from "node:os";
 import { dirname, join } from "node:path";
 import process from "node:process";
@@ -18,7 +19,8 @@ export const LINUX_ONLY = { skip: process.platform !== "linux" };
 /** A folder with these files in it, removed with the test. */
 export function folder(t, files = {}) {
   const path = mkdtempSync(join(tmpdir(), "underpass-"));
-  t.defer(() => rmSync(path, { recursive: true, force: true }));
+  // The children of a program that was killed may still write a last file, so the removal starts over if it must.
+  t.defer(() => rm(path, { recursive: true, force: true, maxRetries: 10 }));
   const write = (name, content) => {
     mkdirSync(dirname(join(path, name)), { recursive: true });
     writeFileSync(join(path, name), content);
