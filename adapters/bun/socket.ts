@@ -133,7 +133,7 @@ export class BunSocket extends StreamSocket {
 export function unwrap(wrapper: net.Socket): BunSocket | NodeSocket {
   const inside = wrapper as unknown as { _handle?: Native | null };
   const native = inside._handle;
-  if (typeof native?.reload !== "function" || wrapper.readableLength > 0) return NodeSocket.over(wrapper);
+  if (typeof native?.reload !== "function" || wrapper.readableLength > 0) return new NodeSocket(wrapper);
   inside._handle = null;
   native.reload({ socket: BunSocket.handlers });
   return new BunSocket(native);

@@ -44,7 +44,9 @@ export const deno: Runtime = {
 
   async dial(hostname, port, { localAddress, signal }) {
     // Deno.connect cannot choose its local address.
-    if (localAddress) return finishDial(startDial(hostname, port, { localAddress }), signal, NodeSocket.over);
+    if (localAddress) {
+      return finishDial(startDial(hostname, port, { localAddress }), signal, (native) => new NodeSocket(native));
+    }
     try {
       return new DenoSocket(await Deno.connect({ hostname, port, signal }));
     } catch (error) {

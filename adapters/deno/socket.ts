@@ -1,7 +1,9 @@
-import { throwLost } from "../../core/errors.ts";
+import { connectionLost, ignore, throwLost } from "../../core/errors.ts";
 import { concat } from "../../core/text.ts";
+import type { Handle } from "../net/binding.ts";
 import { mediumPool, pool } from "../streams/buffers.ts";
-import { StreamSocket } from "../streams/stream_socket.ts";
+import { KEEP_ALIVE_IDLE_MS, StreamSocket } from "../streams/stream_socket.ts";
+import { reset, twinOf } from "./internals.ts";
 
 /** A pending read holds its buffer, so this is what an idle socket costs. */
 const SMALL_BYTES = 600;
@@ -12,7 +14,12 @@ export class DenoSocket extends StreamSocket {
   readonly #small = new Uint8Array(SMALL_BYTES);
   #medium: Uint8Array | undefined;
   #nextSize: "small" | "medium" | "large" = "small";
-  #closed = false;
+  #state: "open" | "ending" | "closed" = "open";
+  #lastRead: Promise<unknown> | undefined;
+  #lastWrite: Promise<unknown> | undefined;
+  /** Held while a write waits for room, in case it has to be reset meanwhile. */
+  #twin: Handle | undefined;
+  #owesKeepAlive = false;
 
   constructor(conn: Deno.TcpConn) {
     super();
@@ -22,8 +29,8 @@ export class DenoSocket extends StreamSocket {
 
   protected demand(): void {
     const buffer = this.#nextBuffer();
-    this.#conn.read(buffer).then((length) => {
-      if (this.#closed) return;
+    this.#lastRead = this.#conn.read(buffer).then((length) => {
+      if (this.#state === "closed") return;
       if (length === null) return this.receiveFin();
       if (length < buffer.length) this.#nextSize = "small";
       else this.#nextSize = this.isFastAfter(length) && !pool.isExhausted ? "large" : "medium";
@@ -42,13 +49,30 @@ export class DenoSocket extends StreamSocket {
   }
 
   write(chunk: Uint8Array): Promise<void> {
-    return this.#conn.write(chunk).then(
-      (written) => written < chunk.length ? this.write(chunk.subarray(written)) : undefined,
-      throwLost,
-    );
+    if (this.#state === "closed") throw connectionLost();
+    return this.#lastWrite = this.#conn.write(chunk).then((written) => {
+      if (this.#owesKeepAlive) this.keepAlive();
+      if (written < chunk.length) return this.#writeRest(chunk.subarray(written));
+    }, throwLost);
+  }
+
+  async #writeRest(rest: Uint8Array): Promise<void> {
+    if (this.#state !== "closed") this.#twin = twinOf(this.#conn);
+    try {
+      while (rest.length > 0 && this.#state !== "closed") {
+        rest = rest.subarray(await this.#conn.write(rest).catch(throwLost));
+      }
+    } finally {
+      this.#twin?.close();
+      this.#twin = undefined;
+    }
+    if (rest.length > 0) throw connectionLost();
+    if (this.#owesKeepAlive) this.keepAlive();
   }
 
   protected sendFin(): Promise<void> {
+    if (this.#state === "closed") throw connectionLost();
+    this.#state = "ending";
     return this.#conn.closeWrite();
   }
 
@@ -56,18 +80,29 @@ export class DenoSocket extends StreamSocket {
     this.#conn.unref();
   }
 
-  /** Deno leaves the times to the system. */
+  /** Deno refuses any option during a write, so it may have to be set after that. */
   keepAlive(): void {
-    if (!this.#closed) this.#conn.setKeepAlive(true);
+    if (this.#state === "closed") return;
+    try {
+      this.#conn.setKeepAlive(true);
+    } catch {
+      this.#owesKeepAlive = true;
+      return;
+    }
+    this.#owesKeepAlive = false;
+    const twin = twinOf(this.#conn);
+    twin?.setKeepAlive(true, KEEP_ALIVE_IDLE_MS / 1000);
+    twin?.close();
   }
 
-  /** Deno has no way to send a reset. */
-  destroy(): void {
-    if (this.#closed) return;
-    this.#closed = true;
+  destroy(withReset: boolean): void {
+    const state = this.#state;
+    if (state === "closed") return;
+    this.#state = "closed";
     this.forfeitLarge();
     if (this.#medium) mediumPool.forfeit();
-    this.#conn.close();
+    if (withReset && state === "open") reset(this.#conn, [this.#lastRead, this.#lastWrite], this.#twin).catch(ignore);
+    else this.#conn.close();
     this.receiveReset();
   }
 }

@@ -17,10 +17,6 @@ export class NodeSocket extends StreamSocket {
   #paused = false;
   #writeError: Error | undefined;
 
-  static over(native: net.Socket): NodeSocket {
-    return new NodeSocket(native);
-  }
-
   constructor(native: net.Socket) {
     super();
     this.native = native.on("data", (chunk: Uint8Array) => {

@@ -1,10 +1,10 @@
 import net from "node:net";
+import { binding, type Handle } from "../net/binding.ts";
 import { NodeSocket } from "../net/socket.ts";
 import { BACKLOG, type Listener, type ListenOptions, type OnSocket } from "../runtime.ts";
-import { binding, type Handle } from "./binding.ts";
 import { HandleSocket } from "./socket.ts";
 
-/** `publicApiOnly` is for Deno, where the private route accepts nothing, and lets the tests reach the fallback. */
+/** `publicApiOnly` lets the tests reach the fallback. */
 export async function listenWithNet(
   { address, port, reusePort, publicApiOnly }: ListenOptions & { publicApiOnly?: boolean },
   onSocket: OnSocket,
@@ -12,7 +12,7 @@ export async function listenWithNet(
   const server = net.createServer({ allowHalfOpen: true, noDelay: true }, (native) => {
     const { remoteAddress } = native;
     // There is no address if the client has already reset.
-    if (remoteAddress) onSocket(NodeSocket.over(native), { address: remoteAddress });
+    if (remoteAddress) onSocket(new NodeSocket(native), { address: remoteAddress });
     else native.destroy();
   });
   await new Promise<void>((resolve, reject) => {

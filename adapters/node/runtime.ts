@@ -1,10 +1,10 @@
 import process from "node:process";
 import { usageError } from "../../core/errors.ts";
+import { binding } from "../net/binding.ts";
 import { finishDial, isInterfaceAddress, startDial } from "../net/dial.ts";
 import { NodeSocket } from "../net/socket.ts";
 import type { Runtime } from "../runtime.ts";
 import { isOlderThan } from "../versions.ts";
-import { binding } from "./binding.ts";
 import { listenWithNet } from "./listen.ts";
 import { dialHandle } from "./socket.ts";
 
@@ -21,7 +21,7 @@ export const node: Runtime = {
   dial(address, port, { localAddress, signal }) {
     const internals = !localAddress && binding();
     if (internals) return dialHandle(internals, { address, port, signal });
-    return finishDial(startDial(address, port, { localAddress }), signal, NodeSocket.over);
+    return finishDial(startDial(address, port, { localAddress }), signal, (native) => new NodeSocket(native));
   },
   isLocal: isInterfaceAddress,
 };

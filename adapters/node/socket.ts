@@ -2,10 +2,10 @@ import { Buffer } from "node:buffer";
 import { getSystemErrorName } from "node:util";
 import { connectionLost, ignore } from "../../core/errors.ts";
 import { dialError } from "../errors.ts";
+import type { Binding, Handle, Operation } from "../net/binding.ts";
 import { MISTAKES_RESETS } from "../net/socket.ts";
 import { MEDIUM_BYTES, mediumPool, pool } from "../streams/buffers.ts";
 import { KEEP_ALIVE_IDLE_MS, StreamSocket } from "../streams/stream_socket.ts";
-import type { Binding, Handle, Operation } from "./binding.ts";
 
 const EOF = -4095;
 /** Every socket without a buffer of its own reads into this one, and the bytes are copied out at once. */

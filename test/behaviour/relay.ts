@@ -1,7 +1,7 @@
 import { Buffer } from "node:buffer";
 import { assert, assertEquals, assertMatch } from "../support/assert.ts";
 import { basic, connectHead, digest, noise } from "../support/peer.ts";
-import { Events, eventually, pick } from "../support/test.ts";
+import { Events, eventually, levelsOff, pick } from "../support/test.ts";
 
 const MB = 1_000_000;
 
@@ -101,6 +101,24 @@ export function relay(test) {
       if (world.canReset) assertEquals(other.ending, "reset");
       other.close();
       await proxy.records.next();
+    }
+  });
+
+  test("resets a stalled reader whose tunnel is cut, so that it cannot take a part for the whole", async (world) => {
+    const proxy = await world.proxy();
+    const origin = await world.origin();
+    for (const order of [[0, 1], [1, 0]]) {
+      const ends = await proxy.tunnel(origin);
+      const [writer, reader] = order.map((index) => ends[index]);
+      let sent = 0;
+      (async () => {
+        while (await writer.send(noise(100_000))) sent++;
+      })();
+      await levelsOff(() => sent);
+      proxy.disconnect(proxy.tunnels()[0].id);
+      await proxy.records.next();
+      await reader.bytes(Infinity);
+      if (world.canReset) assertEquals(reader.ending, "reset");
     }
   });
 

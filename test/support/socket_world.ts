@@ -29,8 +29,8 @@ export function socketWorld(t, { streamsOnly = false } = {}) {
   const runtime = streamsOnly ? STREAMS_ONLY : own;
   let dnsStarted;
   return {
-    // Deno cannot send a reset, and Node before 24 may read one as a clean end.
-    canReset: !isDeno && !isOldNode,
+    // Node before 24 may read one as a clean end.
+    canReset: !isOldNode,
     /** The port of a client socket: taken, so that no other test can listen on it, yet refusing. */
     deadPort: async () => (await dial(t, (await origin(t)).port, { from: "127.0.0.1" })).socket.localPort,
     origin: (options) => origin(t, options),

@@ -5,6 +5,7 @@ import { existsSync } from "node:fs";
 import net from "node:net";
 import process from "node:process";
 import { setTimeout as sleep } from "node:timers/promises";
+import { runtime } from "../../../../adapters/current.ts";
 import { NodeSocket } from "../../../../adapters/net/socket.ts";
 import type { Listener } from "../../../../adapters/runtime.ts";
 import { tunnelOpener } from "../../../../core/client.ts";
@@ -16,7 +17,7 @@ import { say, stderr } from "../../../output/streams.ts";
 import { onSignal } from "../../../system/signals.ts";
 import { loadStarter, PASSED_SIGNALS } from "../child.ts";
 import { flush } from "../flush.ts";
-import { join, sockets } from "./join.ts";
+import { join } from "./join.ts";
 import { type Hello, LINK_PATH, LinkSocket, type Order, type Plan, receive, send, TOKEN_VARIABLE } from "./link.ts";
 import { answerNames } from "./names.ts";
 
@@ -94,7 +95,7 @@ async function openWaysOut({ proxyUrl, ports, carried }: Plan, control: Channel)
 
 /** Joins each connection to what `reach` gives. If that is refused, the connection is reset. */
 function listen(address: string, port: number, reach: () => Promise<Channel>): Promise<Listener> {
-  return sockets.listen({ address, port }, (socket) => {
+  return runtime.listen({ address, port }, (socket) => {
     const near = new Channel(socket);
     track(reach().then((far) => join(near, far)).finally(() => near.close(true)));
   });
@@ -103,7 +104,7 @@ function listen(address: string, port: number, reach: () => Promise<Channel>): P
 async function fetchPublished({ connection, port }: { connection: number; port: number }): Promise<void> {
   const outside = new Channel(new LinkSocket(await dialLink(connection)));
   const dial = (address: string): Promise<Socket> =>
-    sockets.dial(address, port, { signal: AbortSignal.timeout(10_000) });
+    runtime.dial(address, port, { signal: AbortSignal.timeout(10_000) });
   const server = dial("127.0.0.1").catch(() => dial("::1"));
   track(server.then((socket) => join(outside, new Channel(socket))).finally(() => outside.close(true)));
 }
@@ -116,7 +117,7 @@ function track(work: Promise<void>): void {
 async function dialLink(role: Hello["role"]): Promise<Channel> {
   const native = net.connect({ path: LINK_PATH, allowHalfOpen: true });
   await once(native, "connect");
-  const channel = new Channel(NodeSocket.over(native));
+  const channel = new Channel(new NodeSocket(native));
   links.add(channel);
   native.on("close", () => links.delete(channel));
   send(channel, { token: process.env[TOKEN_VARIABLE]!, role });

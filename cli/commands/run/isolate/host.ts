@@ -94,7 +94,7 @@ function listenForHelper(
 ): Promise<void> {
   const unnamed = new Set<Channel>();
   const server = net.createServer({ allowHalfOpen: true }, async (native) => {
-    const channel = new Channel(NodeSocket.over(native));
+    const channel = new Channel(new NodeSocket(native));
     if (unnamed.size >= MAX_UNNAMED) unnamed.values().next().value!.close();
     unnamed.add(channel);
     const hello = await receive<Hello>(channel, MAX_MESSAGE_BYTES);

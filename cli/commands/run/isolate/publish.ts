@@ -1,8 +1,9 @@
+import { runtime } from "../../../../adapters/current.ts";
 import { ignore } from "../../../../core/errors.ts";
 import { Channel } from "../../../../core/io/channel.ts";
 import { parseAddress } from "../../../../core/policy/address.ts";
 import { listenOn } from "../../../../library/serve.ts";
-import { join, sockets } from "./join.ts";
+import { join } from "./join.ts";
 import { LinkSocket, send } from "./link.ts";
 
 const MAX_CONNECTIONS = 1024;
@@ -21,7 +22,7 @@ export class Published {
   async listen(ports: readonly number[]): Promise<void> {
     const address = parseAddress("127.0.0.1")!;
     for (const port of new Set(ports)) {
-      await listenOn(sockets, { address, port }, (socket) => this.#serve(new Channel(socket), port));
+      await listenOn(runtime, { address, port }, (socket) => this.#serve(new Channel(socket), port));
     }
   }
 

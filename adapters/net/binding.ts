@@ -1,4 +1,4 @@
-// The one use of Node's private API: the TCP handle under `net.Socket`, which costs a fraction of that class.
+// Node's private TCP handle, which lies under `net.Socket` and costs a fraction of it. Deno has one too.
 
 import process from "node:process";
 
@@ -26,6 +26,8 @@ export interface Handle {
   unref(): void;
   reset(): number;
   close(): void;
+  /** Only on Deno: opens a duplicate of the descriptor of one of its own sockets. */
+  openFromRid?(rid: number): number;
 }
 
 export interface Binding {
