@@ -33,7 +33,11 @@ try {
   for (let round = 1; round <= Number(rounds); round++) {
     for (const { workload, samples } of results) {
       if (process.stderr.isTTY) console.error(`round ${round}: ${workload.name}`);
-      for (const product of products.filter(({ runtime }) => runtime || !workload.flags)) {
+      for (
+        const product of products.filter(({ runtime, isBare }) =>
+          isBare ? workload.hasBare : runtime || !workload.flags
+        )
+      ) {
         const proxy = await launch(product, scratch, workload.flags?.(scratch));
         const sample = await workload.measure(proxy, { scratch, seconds: Number(seconds) }).finally(proxy.stop);
         samples.set(product.name, [...samples.get(product.name) ?? [], sample]);

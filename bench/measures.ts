@@ -34,11 +34,17 @@ export interface Workload {
   lowerIsBetter?: boolean;
   /** For Underpass; a workload that has them is not run on the peers. */
   flags?: (scratch: string) => string[];
+  /** Whether the bare relays can run it too. */
+  hasBare?: true;
   measure(proxy: Running, context: Context): Promise<Sample>;
 }
 
-export function prepareScratch(scratch: string): void {
+export function compileLoad(scratch: string): void {
   execFileSync("cc", ["-O2", "-o", `${scratch}/tunnel-load`, `${ROOT}bench/tunnel-load.c`]);
+}
+
+export function prepareScratch(scratch: string): void {
+  compileLoad(scratch);
   writeFileSync(`${scratch}/users`, `bench:${hashSync("bench", 10)}\n`);
   const lines = Array.from(
     { length: 200_000 },

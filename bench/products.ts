@@ -8,11 +8,14 @@ import { BINARIES, BUNDLE, cleanEnvironment, commandFor, ROOT, type RuntimeName 
 /** The load runs on the other core. */
 const PROXY_CORE = "0";
 const START_TIMEOUT_MS = 30_000;
+export const BARE: string = `${ROOT}bench/peers/bare.mjs`;
 
 export interface Product {
   name: string;
   /** Set for Underpass. */
   runtime?: RuntimeName;
+  /** It can only carry small messages through tunnels. */
+  isBare?: true;
   command(port: number, scratch: string, flags: string[]): string[];
 }
 
@@ -35,16 +38,26 @@ function configured(file: string, port: number, scratch: string): string {
 }
 
 /** Rules, guard, timeouts and byte counts are on, as they always are. The flags only let the origin be reached. */
+export function ownFlags(port: number, flags: string[] = []): string[] {
+  return [
+    ...["-p", String(port), "--allow-port", "*", "--allow-private", "127.0.0.1"],
+    ...flags.includes("--log") ? flags : [...flags, "--log", "none"],
+  ];
+}
+
 function underpass(name: string, runtime: RuntimeName): Product {
   return {
     name,
     runtime,
     command: (port, _, flags) => [
       ...commandFor(runtime, BUNDLE, flags.length > 0 ? ["--allow-net", "--allow-read"] : undefined),
-      ...["-p", String(port), "--allow-port", "*", "--allow-private", "127.0.0.1"],
-      ...flags.includes("--log") ? flags : [...flags, "--log", "none"],
+      ...ownFlags(port, flags),
     ],
   };
+}
+
+function bare(name: string, runtime: RuntimeName): Product {
+  return { name: `Bare ${name}`, isBare: true, command: (port) => [...commandFor(runtime, BARE), String(port)] };
 }
 
 export const PRODUCTS: Product[] = [
@@ -66,6 +79,9 @@ export const PRODUCTS: Product[] = [
   underpass("Node", "node24"),
   underpass("Deno", "deno"),
   underpass("Bun", "bun"),
+  bare("Node", "node24"),
+  bare("Deno", "deno"),
+  bare("Bun", "bun"),
 ];
 
 export async function launch(product: Product, scratch: string, flags: string[] = []): Promise<Running> {
@@ -76,7 +92,7 @@ export async function launch(product: Product, scratch: string, flags: string[] 
     stdio: "ignore",
   });
   const exited = once(child, "exit");
-  await untilListening(product, child, port);
+  await untilListening(product.name, child, port);
   const proc = (file: string): string => readFileSync(`/proc/${child.pid}/${file}`, "utf8");
   return {
     port,
@@ -94,7 +110,7 @@ export async function launch(product: Product, scratch: string, flags: string[] 
   };
 }
 
-async function untilListening({ name }: Product, child: ChildProcess, port: number): Promise<void> {
+export async function untilListening(name: string, child: ChildProcess, port: number): Promise<void> {
   for (
     const deadline = Date.now() + START_TIMEOUT_MS;
     Date.now() < deadline && child.exitCode === null;

@@ -22,11 +22,16 @@ function figure(value: number): string {
 }
 
 function table(results: Result[], heading: string, cell: (result: Result, product: string) => string): string {
-  const products = [...results[0].samples.keys()];
+  const products = [...new Set(results.flatMap(({ samples }) => [...samples.keys()]))];
   return [
     [heading, ...products],
     ["---", ...products.map(() => "--:")],
-    ...results.map((result) => [result.workload.name, ...products.map((product) => cell(result, product))]),
+    ...results.map((
+      result,
+    ) => [
+      result.workload.name,
+      ...products.map((product) => result.samples.has(product) ? cell(result, product) : ""),
+    ]),
   ].map((cells) => `| ${cells.join(" | ")} |`).join("\n");
 }
 
@@ -53,9 +58,8 @@ export function tables(results: Result[]): string {
 /** Bars of each product's ratio to Squid, one group for each workload. */
 export function chart(results: Result[]): string {
   const ratio = (result: Result, product: string): number => valueOf(result, product) / valueOf(result, "Squid");
-  const largest = Math.max(
-    ...results.flatMap((result) => [...result.samples.keys()].map((name) => ratio(result, name))),
-  );
+  const proxies = [...results[0].samples.keys()].filter((name) => !name.startsWith("Bare"));
+  const largest = Math.max(...results.flatMap((result) => proxies.map((name) => ratio(result, name))));
   const parts: string[] = [];
   let y = 0;
   for (const result of results) {
@@ -63,7 +67,7 @@ export function chart(results: Result[]): string {
     parts.push(
       `<text x="12" y="${y += 26}" font-weight="bold">${name} (${lowerIsBetter ? "less" : "more"} is better)</text>`,
     );
-    [...result.samples.keys()].forEach((product, index) => {
+    proxies.forEach((product, index) => {
       const width = Math.round(ratio(result, product) / largest * 440);
       parts.push(
         `<text x="140" y="${y += 16}" text-anchor="end">${index > 3 ? "Underpass, " : ""}${product}</text>`,

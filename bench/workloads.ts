@@ -21,11 +21,11 @@ const against = "New tunnels to a name";
 export const WORKLOADS: Workload[] = [
   { set: "main", name: "Download, 4 tunnels", ...rate("down", 4) },
   { set: "main", name: "Upload, 4 tunnels", ...rate("up", 4) },
-  { set: "main", name: "64-byte round trips, 32 tunnels", ...rate("ping", 32) },
-  { set: "main", name: "New tunnels, 32 at a time", ...rate("setup", 32) },
-  { set: "main", name: "New tunnels in the first 2 s", ...cold },
+  { set: "main", name: "64-byte round trips, 32 tunnels", hasBare: true, ...rate("ping", 32) },
+  { set: "main", name: "New tunnels, 32 at a time", hasBare: true, ...rate("setup", 32) },
+  { set: "main", name: "New tunnels in the first 2 s", hasBare: true, ...cold },
   { set: "main", name: "Plain HTTP requests, 32 kept connections", ...rate("http", 32) },
-  { set: "main", name: "Memory per idle tunnel, 5,000 open", ...memory("idle", 5000) },
+  { set: "main", name: "Memory per idle tunnel, 5,000 open", hasBare: true, ...memory("idle", 5000) },
 
   { set: "growth", name: "Download, 40 tunnels", ...rate("down", 40) },
   { set: "growth", name: "Download, 400 tunnels", ...rate("down", 400) },
