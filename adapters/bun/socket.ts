@@ -1,13 +1,12 @@
 /// <reference types="bun-types" />
 
 import type net from "node:net";
-import { setImmediate } from "node:timers";
 import { connectionLost } from "../../core/errors.ts";
 import { NodeSocket } from "../net/socket.ts";
-import { LARGE_BYTES, pool } from "../streams/buffers.ts";
 import { KEEP_ALIVE_IDLE_MS, StreamSocket } from "../streams/stream_socket.ts";
 
-const BUN_READ_BYTES = 512 * 1024;
+/** Smaller chunks are left to the collector. */
+const FREE_FROM_BYTES = 16_384;
 
 export type Native = Bun.Socket<BunSocket | undefined>;
 
@@ -16,15 +15,15 @@ export class BunSocket extends StreamSocket {
   readonly #native: Native;
   /** The part of a write that the kernel had no room for. */
   #blocked: { rest: Uint8Array; resolve(): void; reject(error: Error): void } | undefined;
-  #gathered = 0;
-  #awaited = false;
+  /** The memory of the last chunk, if it is to be freed when the next is asked for. */
+  #toFree: ArrayBuffer | undefined;
   #paused = false;
   #closed = false;
 
   static readonly handlers: Bun.SocketHandler<BunSocket | undefined> = {
     data: ({ data: socket }, chunk) => socket && socket.#onData(chunk),
     drain: ({ data: socket }) => socket && socket.#onDrain(),
-    end: ({ data: socket }) => socket && socket.#onEnd(),
+    end: ({ data: socket }) => socket?.receiveFin(),
     close: ({ data: socket }, error) => socket && socket.#onClose(error),
     error: ({ data: socket }) => socket?.destroy(true),
   };
@@ -35,28 +34,11 @@ export class BunSocket extends StreamSocket {
     native.data = this;
   }
 
-  /** Bun reads 512 KiB at most. While reads are that full, several are gathered: each write has a high fixed cost. */
+  /** Bun allocates each chunk. If it is freed at once, the next gets the same memory, which is still in the cache. */
   #onData(chunk: Uint8Array): void {
-    const isFull = chunk.length === BUN_READ_BYTES;
-    if (this.#gathered + chunk.length > LARGE_BYTES) this.#passGathered();
-    const mayGather = isFull && this.isFastAfter(chunk.length) && this.reusing && this.#awaited;
-    if (mayGather && !this.large && (this.large = pool.take())) {
-      setImmediate(() => this.#passGathered());
+    if (this.reusing && chunk.length >= FREE_FROM_BYTES && chunk.buffer.byteLength === chunk.length) {
+      this.#toFree = chunk.buffer as ArrayBuffer;
     }
-    if (!this.#awaited || !this.large) return this.#pass(chunk);
-    this.large.set(chunk, this.#gathered);
-    this.#gathered += chunk.length;
-    if (!isFull || this.#gathered + BUN_READ_BYTES > LARGE_BYTES) this.#passGathered();
-  }
-
-  #passGathered(): void {
-    const length = this.#gathered;
-    this.#gathered = 0;
-    if (length > 0) this.#pass(this.large!.subarray(0, length));
-  }
-
-  #pass(chunk: Uint8Array): void {
-    this.#awaited = false;
     if (!this.receive(chunk)) this.pause();
   }
 
@@ -67,8 +49,8 @@ export class BunSocket extends StreamSocket {
   }
 
   protected demand(): void {
-    this.returnLarge();
-    this.#awaited = true;
+    this.#toFree?.transfer(0);
+    this.#toFree = undefined;
     if (!this.#paused) return;
     this.#paused = false;
     this.#native.resume();
@@ -91,15 +73,8 @@ export class BunSocket extends StreamSocket {
     blocked.resolve();
   }
 
-  #onEnd(): void {
-    this.#passGathered();
-    this.receiveFin();
-  }
-
   /** If we sent FIN first, the peer's FIN shows only as a close without an error. */
   #onClose(error?: Error): void {
-    this.#passGathered();
-    this.forfeitLarge();
     if (error || this.#closed) this.receiveReset(error);
     else this.receiveFin();
     this.#closed = true;

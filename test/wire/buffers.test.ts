@@ -54,7 +54,7 @@ describe("buffer reuse", () => {
     for (const [client, server] of tunnels.filter((_, index) => index % 3)) {
       await client.expect(await server.send(".") && ".");
     }
-    // Bun gathers only reads of its full size, which a test on the same thread does not always bring about.
+    // Bun reads into memory of its own.
     assert(loans > 0 || isBun);
     await eventually(() => pool.counts.lent === 0);
   });
