@@ -15,7 +15,7 @@ export interface Listener {
 }
 
 export interface NativeSocket extends Socket {
-  /** Lets the process end though this socket is open. */
+  /** Lets the process end though this socket is open. It is called before the first read. */
   unref(): void;
 }
 

@@ -22,7 +22,7 @@ const LAYERS = [
   ["core/http/"],
   ["core/policy/"],
   ["core/io/"],
-  ["core/(?:network|errors|text|bytes|bounded)"],
+  ["core/(?:network|errors|text|bytes|bounded|roster)"],
 ];
 
 const upwards = LAYERS.flatMap((layer, index) =>

@@ -1,33 +1,43 @@
-// What Deno's sockets lack, made out of private API: a reset, and the times of keep-alive. If that API looks different,
-// they do without.
+// What Deno's sockets lack, made out of private API: cheap reads, a reset, and the times of keep-alive. If that API
+// looks different, they do without.
 
 import { binding, type Handle } from "../net/binding.ts";
 
 /** A write that is still blocked after this long has unsent bytes before it, which no FIN can overtake. */
 const WRITE_WAIT_MS = 100;
 
-interface Internals {
-  internal: symbol;
-  [internal: symbol]: { core?: { internalRidSymbol: symbol; cancelRead?(rid: number): void } } | undefined;
-  serveHttp?(conn: Deno.Conn): { close(): void };
+/** What lies under `Deno.Conn`, whose own `read` allocates as much as all the rest of a message does. */
+export interface Core {
+  internalRidSymbol: symbol;
+  /** Gives 0 at the end. */
+  read(rid: number, buffer: Uint8Array): Promise<number>;
+  write(rid: number, bytes: Uint8Array): Promise<number>;
+  cancelRead(rid: number): void;
 }
 
-function internalsOf(conn: Deno.Conn): { rid: number; cancelRead(): void; drop(): void } | undefined {
-  const deno = Deno as unknown as Internals;
-  const { internalRidSymbol, cancelRead } = deno[deno.internal]?.core ?? {};
-  const { serveHttp } = deno;
-  if (!internalRidSymbol || !cancelRead || !serveHttp) return undefined;
-  const rid = Reflect.get(conn, internalRidSymbol);
-  // An HTTP connection that is closed unread is the one owner of a socket that lets go of it without a FIN.
-  return { rid, cancelRead: () => cancelRead(rid), drop: () => serveHttp(conn).close() };
+interface Internals {
+  internal: symbol;
+  [internal: symbol]: { core?: Core } | undefined;
+  serveHttp(conn: Deno.Conn): { close(): void };
+}
+
+const deno = (globalThis as unknown as { Deno?: Internals }).Deno;
+const found = deno?.[deno.internal]?.core;
+const isWhole = typeof found?.internalRidSymbol === "symbol" &&
+  [found.read, found.write, found.cancelRead, deno!.serveHttp].every((part) => typeof part === "function");
+
+export const core: Core | undefined = isWhole ? found : undefined;
+
+export function ridOf(conn: Deno.Conn): number | undefined {
+  return core && Reflect.get(conn, core.internalRidSymbol);
 }
 
 /** A second descriptor of the socket, on which any option can be set. There is none to be had during a write. */
 export function twinOf(conn: Deno.Conn): Handle | undefined {
-  const [node, internals] = [binding(), internalsOf(conn)];
-  if (!node || !internals) return undefined;
+  const [node, rid] = [binding(), ridOf(conn)];
+  if (!node || rid === undefined) return undefined;
   const twin = new node.TCP(node.constants.SOCKET);
-  return twin.openFromRid?.(internals.rid) === 0 ? twin : void twin.close();
+  return twin.openFromRid?.(rid) === 0 ? twin : void twin.close();
 }
 
 /**
@@ -35,11 +45,11 @@ export function twinOf(conn: Deno.Conn): Handle | undefined {
  * under way, and `twin` is one that was made before a blocked write.
  */
 export async function reset(conn: Deno.Conn, pending: unknown[], twin = twinOf(conn)): Promise<void> {
-  const internals = internalsOf(conn);
-  if (!internals) return conn.close();
+  const rid = ridOf(conn);
+  if (rid === undefined) return conn.close();
   // This comes first, so that the peer is also reset if the process ends now.
   twin?.reset();
-  internals.cancelRead();
+  core!.cancelRead(rid);
   const isFree = await new Promise((resolve) => {
     const timer = setTimeout(resolve, WRITE_WAIT_MS, false);
     Promise.allSettled(pending).then(() => {
@@ -49,5 +59,6 @@ export async function reset(conn: Deno.Conn, pending: unknown[], twin = twinOf(c
   });
   if (!isFree) return conn.close();
   if (!twin) twinOf(conn)?.reset();
-  internals.drop();
+  // An HTTP connection that is closed unread is the one owner of a socket that lets go of it without a FIN.
+  deno!.serveHttp(conn).close();
 }

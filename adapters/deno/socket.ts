@@ -1,17 +1,19 @@
 import { connectionLost, ignore, throwLost } from "../../core/errors.ts";
 import { concat } from "../../core/text.ts";
 import type { Handle } from "../net/binding.ts";
-import { mediumPool, pool } from "../streams/buffers.ts";
+import { BufferPool, mediumPool, pool } from "../streams/buffers.ts";
 import { KEEP_ALIVE_IDLE_MS, StreamSocket } from "../streams/stream_socket.ts";
-import { reset, twinOf } from "./internals.ts";
+import { core, reset, ridOf, twinOf } from "./internals.ts";
 
 /** A pending read holds its buffer, so this is what an idle socket costs. */
-const SMALL_BYTES = 600;
+const smallPool = new BufferPool(600, Infinity);
 
 export class DenoSocket extends StreamSocket {
   readonly releasesChunks = true;
   readonly #conn: Deno.TcpConn;
-  readonly #small = new Uint8Array(SMALL_BYTES);
+  /** Set while reads and writes go past `#conn`. */
+  #rid: number | undefined;
+  #small = smallPool.take();
   #medium: Uint8Array | undefined;
   #nextSize: "small" | "medium" | "large" = "small";
   #state: "open" | "ending" | "closed" = "open";
@@ -24,14 +26,16 @@ export class DenoSocket extends StreamSocket {
   constructor(conn: Deno.TcpConn) {
     super();
     this.#conn = conn;
+    this.#rid = ridOf(conn);
     conn.setNoDelay(true);
   }
 
   protected demand(): void {
     const buffer = this.#nextBuffer();
-    this.#lastRead = this.#conn.read(buffer).then((length) => {
+    const read = this.#rid === undefined ? this.#conn.read(buffer) : core!.read(this.#rid, buffer);
+    this.#lastRead = read.then((length) => {
       if (this.#state === "closed") return;
-      if (length === null) return this.receiveFin();
+      if (!length) return this.#onEnd();
       if (length < buffer.length) this.#nextSize = "small";
       else this.#nextSize = this.isFastAfter(length) && !pool.isExhausted ? "large" : "medium";
       this.receive(this.reusing ? buffer.subarray(0, length) : concat([buffer.subarray(0, length)]));
@@ -45,12 +49,20 @@ export class DenoSocket extends StreamSocket {
     if (size !== "small") return this.#medium ??= mediumPool.take()!;
     if (this.#medium) mediumPool.give(this.#medium);
     this.#medium = undefined;
-    return this.#small;
+    return this.#small!;
+  }
+
+  /** The reader has asked for more, so it is done with the buffer. */
+  #onEnd(): void {
+    smallPool.give(this.#small!);
+    this.#small = undefined;
+    this.receiveFin();
   }
 
   write(chunk: Uint8Array): Promise<void> {
     if (this.#state === "closed") throw connectionLost();
-    return this.#lastWrite = this.#conn.write(chunk).then((written) => {
+    const write = this.#rid === undefined ? this.#conn.write(chunk) : core!.write(this.#rid, chunk);
+    return this.#lastWrite = write.then((written) => {
       if (this.#owesKeepAlive) this.keepAlive();
       if (written < chunk.length) return this.#writeRest(chunk.subarray(written));
     }, throwLost);
@@ -77,6 +89,7 @@ export class DenoSocket extends StreamSocket {
   }
 
   unref(): void {
+    this.#rid = undefined;
     this.#conn.unref();
   }
 
@@ -100,6 +113,7 @@ export class DenoSocket extends StreamSocket {
     if (state === "closed") return;
     this.#state = "closed";
     this.forfeitLarge();
+    if (this.#small) smallPool.forfeit();
     if (this.#medium) mediumPool.forfeit();
     if (withReset && state === "open") reset(this.#conn, [this.#lastRead, this.#lastWrite], this.#twin).catch(ignore);
     else this.#conn.close();

@@ -8,9 +8,9 @@ import { dialError } from "../errors.ts";
 export function startDial(
   host: string,
   port: number,
-  extras: { localAddress?: string },
+  { localAddress }: { localAddress?: string },
 ): net.Socket {
-  return net.connect({ host, port, allowHalfOpen: true, noDelay: true, ...extras });
+  return net.connect({ host, port, allowHalfOpen: true, noDelay: true, localAddress });
 }
 
 /** Waits for a dial, and calls `wrap` before any data can arrive. */

@@ -30,12 +30,14 @@ export class HandleSocket extends StreamSocket {
     super();
     this.#node = node;
     this.#handle = handle;
-    handle.onread = () => this.#onRead(node.streamBaseState[node.kReadBytesOrError]);
+    // V8 makes `property = () => ...` in the old heap, where it would keep a closed tunnel alive.
+    handle.onread = this.#onRead.bind(this);
     handle.useUserBuffer(scratch);
     handle.setNoDelay(true);
   }
 
-  #onRead(length: number): Uint8Array | undefined {
+  #onRead(): Uint8Array | undefined {
+    const length = this.#node.streamBaseState[this.#node.kReadBytesOrError];
     if (length <= 0) return void (length < 0 && this.#onEnd(length));
     const buffer = this.#buffer;
     const isShared = buffer === scratch;
@@ -132,16 +134,17 @@ export function dialHandle(
     const operation = new node.TCPConnectWrap();
     // Closing it completes the operation, as cancelled.
     const cancel = (): void => handle.close();
-    operation.oncomplete = (status) => {
+    const onComplete = (status: number): void => {
       signal.removeEventListener("abort", cancel);
       if (status === 0 && !signal.aborted) return resolve(new HandleSocket(node, handle));
       handle.close();
       reject(dialError(status < 0 ? systemError(status) : signal.reason));
     };
+    operation.oncomplete = onComplete;
     const status = address.includes(":")
       ? handle.connect6(operation, address, port)
       : handle.connect(operation, address, port);
-    if (status < 0) operation.oncomplete(status);
+    if (status < 0) onComplete(status);
     else signal.addEventListener("abort", cancel);
   });
 }

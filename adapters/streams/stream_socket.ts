@@ -36,7 +36,8 @@ export abstract class StreamSocket implements Socket, Direct {
   #fastUntil = 0;
   /** Whether the reader has promised to be done with each chunk before it reads the next. */
   protected reusing = false;
-  protected readonly batchesSmallChunks: boolean = true;
+  /** So many more small chunks go on at once. The first are those of a handshake, with few others to wait for. */
+  protected promptChunks = 4;
   /** The pool's buffer that this socket holds while it is busy. */
   protected large: Uint8Array | undefined;
 
@@ -101,7 +102,7 @@ export abstract class StreamSocket implements Socket, Direct {
     }
     this.#first = chunk;
     if (!this.#reader) return false;
-    if (chunk.length >= SMALL_CHUNK_BYTES || !this.batchesSmallChunks) this.#serve();
+    if (chunk.length >= SMALL_CHUNK_BYTES || this.promptChunks-- > 0) this.#serve();
     else if (StreamSocket.#ready.push(this) === 1) setImmediate(StreamSocket.#serveReady);
     return true;
   }

@@ -1,3 +1,4 @@
+import { part } from "../bytes.ts";
 import { badRequest, ProxyError } from "../errors.ts";
 import type { Parser } from "../io/parser.ts";
 import { fromBytes, toBytes } from "../text.ts";
@@ -89,27 +90,39 @@ function headParser<Head extends Section>(kind: Kind<Head>): Parser<Head> {
   return (chunk) => {
     const limit = Math.min(chunk.length, room);
     room -= limit;
-    for (let start = 0; start < limit;) {
-      let end = start;
-      while (end < limit && chunk[end] !== 0x0a) end++;
-      const text = fromBytes(chunk.subarray(start, end));
-      if (!head && !partialLine && text && !kind.firstCharacter.test(text)) {
-        throw kind.malformed(TLS_RECORDS[chunk[start]] ?? "is not HTTP/1");
+    for (let offset = 0; offset < limit;) {
+      const text = fromBytes(part(chunk, offset, afterEmptyLine(chunk, offset, limit)));
+      for (let start = 0; start < text.length;) {
+        const end = text.indexOf("\n", start);
+        if (!head && !partialLine && end !== start && !kind.firstCharacter.test(text[start])) {
+          throw kind.malformed(TLS_RECORDS[text.charCodeAt(start)] ?? "is not HTTP/1");
+        }
+        partialLine += text.slice(start, end < 0 ? undefined : end);
+        if (end < 0) break;
+        const line = partialLine.endsWith("\r") ? partialLine.slice(0, -1) : partialLine;
+        partialLine = "";
+        start = end + 1;
+        if (!head) {
+          if (line) addField = kind.fieldReader(head = kind.startLine(line));
+        } else if (!line) return { value: head, rest: part(chunk, offset + start, chunk.length) };
+        else addField(line);
+        if (head && head.fields.length > MAX_FIELDS) throw kind.tooLarge(`has more than ${MAX_FIELDS} header fields`);
       }
-      partialLine += text;
-      if (end === limit) break;
-      const line = partialLine.endsWith("\r") ? partialLine.slice(0, -1) : partialLine;
-      partialLine = "";
-      start = end + 1;
-      if (!head) {
-        if (line) addField = kind.fieldReader(head = kind.startLine(line));
-      } else if (!line) return { value: head, rest: chunk.subarray(start) };
-      else addField(line);
-      if (head && head.fields.length > MAX_FIELDS) throw kind.tooLarge(`has more than ${MAX_FIELDS} header fields`);
+      offset += text.length;
     }
     if (room === 0) throw kind.tooLarge(`has a head of more than ${MAX_HEAD_BYTES} bytes`);
     return undefined;
   };
+}
+
+/** Where the head probably ends, so that its lines become text in one step and a body behind it does not. */
+function afterEmptyLine(bytes: Uint8Array, start: number, limit: number): number {
+  for (let at = start, lineStart = start; at < limit; at++) {
+    if (bytes[at] !== 0x0a) continue;
+    if (at - lineStart <= 1) return at + 1;
+    lineStart = at + 1;
+  }
+  return limit;
 }
 
 /** The values of every field called `name` (in lower case), joined as RFC 9110 §5.3 allows. */

@@ -1,7 +1,7 @@
 import { ignore, ProxyError } from "../errors.ts";
 import type { Channel } from "../io/channel.ts";
 import { type Parser, peek } from "../io/parser.ts";
-import { Watchdog } from "../io/watchdog.ts";
+import type { Watchdog } from "../io/watchdog.ts";
 import type { Client } from "../path/request.ts";
 import { type Shared, shuttingDown } from "../path/shared.ts";
 
@@ -23,12 +23,12 @@ export class Connection {
   channel: Channel;
   client: Client;
   /** What the current wait does when the proxy begins to shut down. */
-  onDrain: () => void = ignore;
+  onDrain: (watchdog: Watchdog) => void = ignore;
 
   constructor(
     shared: Shared,
     channel: Channel,
-    { client, turnedAway, watchdog = new Watchdog() }: { client: Client; turnedAway?: ProxyError; watchdog?: Watchdog },
+    { client, turnedAway, watchdog }: { client: Client; turnedAway?: ProxyError; watchdog: Watchdog },
   ) {
     this.shared = shared;
     this.channel = channel;
@@ -46,8 +46,7 @@ export class Connection {
 
   /** Gives what `parser` makes of the next bytes. A client that leaves or stays silent has asked nothing: `undefined`. */
   async begins<T = number>(parser: Parser<T> = peek as Parser<T>, { isFirst = true } = {}): Promise<T | undefined> {
-    const { watchdog } = this;
-    this.onDrain = () => isFirst ? watchdog.limit(LAST_CALL_MS, tooSlow) : watchdog.cancel(shuttingDown());
+    this.onDrain = isFirst ? lastCall : hangUp;
     try {
       return await this.read(parser);
     } catch (error) {
@@ -60,9 +59,18 @@ export class Connection {
   }
 
   /** Reads a part of the request. Gives `undefined` if the client's FIN comes first. */
-  read<T>(parser: Parser<T>): Promise<T | undefined> {
-    return this.watchdog.within(this.channel.parse(parser));
+  read<T>(parser: Parser<T>): T | Promise<T | undefined> {
+    const parsed = this.channel.parseUnread(parser);
+    return parsed ? parsed.value : this.watchdog.within(this.channel.parse(parser));
   }
+}
+
+function lastCall(watchdog: Watchdog): void {
+  watchdog.limit(LAST_CALL_MS, tooSlow);
+}
+
+function hangUp(watchdog: Watchdog): void {
+  watchdog.cancel(shuttingDown());
 }
 
 function tooSlow(): ProxyError {

@@ -1,6 +1,6 @@
 import { connectionLost, ignore, ProxyError } from "../errors.ts";
 import type { Direct, Read, Socket } from "../network.ts";
-import type { Parser } from "./parser.ts";
+import type { Parsed, Parser } from "./parser.ts";
 import { overStreams, streamsOver } from "./streams.ts";
 
 /** How much early data is held while a request is pending. Beyond it, the sender is held back. */
@@ -53,7 +53,8 @@ export class Channel {
 
   /** Reads one message and leaves what follows it. Gives `undefined` if the peer's FIN comes first. */
   async parse<T>(parser: Parser<T>): Promise<T | undefined> {
-    while (true) {
+    let parsed = this.parseUnread(parser);
+    while (!parsed) {
       let read: Read;
       try {
         read = await this.read();
@@ -61,12 +62,23 @@ export class Channel {
         throw error instanceof ProxyError ? error : connectionLost(error);
       }
       if (read.done) return undefined;
-      const parsed = parser(read.value);
-      if (parsed) {
-        this.unread(parsed.rest);
-        return parsed.value;
-      }
+      parsed = this.#feed(parser, read.value);
     }
+    return parsed.value;
+  }
+
+  /** Like `parse`, as far as it gets without waiting. */
+  parseUnread<T>(parser: Parser<T>): Parsed<T> | undefined {
+    this.#onGone = undefined;
+    let parsed: Parsed<T> | undefined;
+    while (!parsed && this.hasUnread) parsed = this.#feed(parser, this.#held!.shift()!);
+    return parsed;
+  }
+
+  #feed<T>(parser: Parser<T>, chunk: Uint8Array): Parsed<T> | undefined {
+    const parsed = parser(chunk);
+    if (parsed) this.unread(parsed.rest);
+    return parsed;
   }
 
   /** Until the next `read`, reports the peer's FIN or reset. Some runtimes see neither unless a read is pending. */

@@ -1,5 +1,5 @@
 import { connectionLost, ProxyError } from "../errors.ts";
-import type { Channel } from "./channel.ts";
+import { type Channel, DONE } from "./channel.ts";
 import { pump, type Source } from "./pump.ts";
 import { Watchdog } from "./watchdog.ts";
 
@@ -111,12 +111,16 @@ class Relay {
     // A failed write can use up the reset, so that reading ends as if nothing had happened.
     if (this.#lost === from || from.closed) return this.#settle(from, to);
     if (this.#lost) return;
-    to.end().then(() => {
-      if (this.#ended) return this.#finish();
-      this.#ended = to;
-      if (this.#lost) return this.#settle(from, to);
-      this.#options.watchdog.limit(halfCloseLimit(this.#options), halfClosedTooLong);
-    }, () => this.#onWriteFailed(from, to));
+    const sent = to.end();
+    if (sent === DONE) this.#onFinSent(from, to);
+    else sent.then(() => this.#onFinSent(from, to), () => this.#onWriteFailed(from, to));
+  }
+
+  #onFinSent(from: Channel, to: Channel): void {
+    if (this.#ended) return this.#finish();
+    this.#ended = to;
+    if (this.#lost) return this.#settle(from, to);
+    this.#options.watchdog.limit(halfCloseLimit(this.#options), halfClosedTooLong);
   }
 
   /** What is bound for the lost side is dropped; what it already sent goes on, in the other direction's pump. */

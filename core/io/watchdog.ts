@@ -1,22 +1,31 @@
-import { ignore, type ProxyError } from "../errors.ts";
+import type { ProxyError } from "../errors.ts";
+import type { Place } from "../roster.ts";
+import { type Patrol, ROUND_MS, type Sleeper } from "./patrol.ts";
+
+interface WatchdogOptions {
+  /** Takes the place of the timer while the deadline is far. */
+  patrol?: Patrol;
+  onArmed?(timer: ReturnType<typeof setTimeout>): void;
+}
 
 /**
  * Bounds the waits of one connection, one at a time, with one timer. The timer is only replaced when a deadline moves
- * closer, so a short connection arms it once and a busy tunnel never touches it.
+ * closer, so a busy tunnel never touches it.
  */
-export class Watchdog {
+export class Watchdog implements Sleeper {
+  wakesAt = Infinity;
+  readonly #options: WatchdogOptions;
   #timer: ReturnType<typeof setTimeout> | undefined;
-  #timerDue = Infinity;
+  #place: Place<Sleeper> | undefined;
   #due = Infinity;
   #period = Infinity;
   #onTimeout: (() => ProxyError) | undefined;
   #interrupt: ((error: unknown) => void) | undefined;
   #cancelled: { reason: unknown } | undefined;
   #alarm: { due: number; ring(): void } | undefined;
-  readonly #onArmed: ((timer: ReturnType<typeof setTimeout>) => void) | undefined;
 
-  constructor(onArmed?: (timer: ReturnType<typeof setTimeout>) => void) {
-    this.#onArmed = onArmed;
+  constructor(options: WatchdogOptions = {}) {
+    this.#options = options;
   }
 
   get isCancelled(): boolean {
@@ -36,7 +45,7 @@ export class Watchdog {
     return new Promise((resolve, reject) => {
       work.then(resolve, reject);
       if (this.#cancelled) reject(this.#cancelled.reason);
-      else if (this.#timerDue === Infinity && this.#due !== Infinity) reject(this.#onTimeout!());
+      else if (this.wakesAt === Infinity && this.#due !== Infinity) reject(this.#onTimeout!());
       else this.#interrupt = reject;
     });
   }
@@ -49,20 +58,27 @@ export class Watchdog {
   }
 
   /** Like `wait`, for work that can be told to stop. A result that comes too late all the same goes to `discard`. */
-  async run<T>(
+  run<T>(
     task: (signal: AbortSignal) => Promise<T>,
     { ms, onTimeout, discard }: { ms: number; onTimeout: () => ProxyError; discard?: (late: T) => void },
   ): Promise<T> {
-    if (this.#cancelled) throw this.#cancelled.reason;
-    const controller = new AbortController();
-    const work = task(controller.signal);
-    try {
-      return await this.wait(work, ms, onTimeout);
-    } catch (error) {
-      controller.abort(error);
-      work.then(discard, ignore);
-      throw error;
-    }
+    return new Promise((resolve, reject) => {
+      if (this.#cancelled) throw this.#cancelled.reason;
+      const controller = new AbortController();
+      let isOver = false;
+      const fail = (error: unknown): void => {
+        if (isOver) return;
+        isOver = true;
+        reject(error);
+        controller.abort(error);
+      };
+      task(controller.signal).then((result) => {
+        if (isOver) return discard?.(result);
+        isOver = true;
+        resolve(result);
+      }, fail);
+      this.guard(fail, ms, onTimeout);
+    });
   }
 
   /** Gives the current wait a new limit, counted from now. */
@@ -72,7 +88,7 @@ export class Watchdog {
     this.#onTimeout = onTimeout;
     const now = performance.now();
     this.#due = now + this.#period;
-    if (this.#due < this.#timerDue) this.#arm(now);
+    if (this.#due < this.wakesAt) this.#arm(now);
   }
 
   /** Calls `ring` in `ms`, whatever is being waited for by then. It takes the place of an earlier alarm. */
@@ -80,7 +96,7 @@ export class Watchdog {
     if (this.#cancelled) return;
     const now = performance.now();
     this.#alarm = { due: now + ms, ring };
-    if (this.#alarm.due < this.#timerDue) this.#arm(now);
+    if (this.#alarm.due < this.wakesAt) this.#arm(now);
   }
 
   /** Starts the current limit over, `delay` ms from now. */
@@ -92,7 +108,7 @@ export class Watchdog {
   cancel(reason: unknown): void {
     this.#cancelled ??= { reason };
     this.#interrupt?.(reason);
-    clearTimeout(this.#timer);
+    this.#disarm();
   }
 
   /** Stops the timer for good, when nothing waits any more. */
@@ -101,17 +117,10 @@ export class Watchdog {
     this.cancel(undefined);
   }
 
-  #arm(now: number): void {
-    clearTimeout(this.#timer);
-    this.#timerDue = Math.min(this.#due, this.#alarm?.due ?? Infinity);
-    if (this.#timerDue === Infinity) return;
-    this.#timer = setTimeout(() => this.#check(), Math.ceil(this.#timerDue - now));
-    this.#onArmed?.(this.#timer);
-  }
-
-  #check(): void {
+  /** Does what is due, and sleeps until what is next. */
+  wake(): void {
     const now = performance.now();
-    this.#timerDue = Infinity;
+    this.#disarm();
     const alarm = this.#alarm;
     if (alarm && now >= alarm.due) {
       this.#alarm = undefined;
@@ -119,5 +128,22 @@ export class Watchdog {
     }
     if (now >= this.#due) this.#interrupt?.(this.#onTimeout!());
     else this.#arm(now);
+  }
+
+  #arm(now: number): void {
+    const { patrol, onArmed } = this.#options;
+    this.#disarm();
+    this.wakesAt = Math.min(this.#due, this.#alarm?.due ?? Infinity);
+    if (this.wakesAt === Infinity) return;
+    if (patrol && this.wakesAt - now > ROUND_MS) return void (this.#place = patrol.add(this));
+    this.#timer = setTimeout(() => this.wake(), Math.ceil(this.wakesAt - now));
+    onArmed?.(this.#timer);
+  }
+
+  #disarm(): void {
+    if (this.#timer !== undefined) clearTimeout(this.#timer);
+    if (this.#place) this.#options.patrol!.remove(this.#place);
+    this.#timer = this.#place = undefined;
+    this.wakesAt = Infinity;
   }
 }

@@ -19,7 +19,7 @@ export interface Carriage {
 /** From here on the request counts as open, and a failure resets `origin`. */
 export function reached({ shared }: Context, exchange: Exchange, origin: Origin): void {
   exchange.origin = origin;
-  shared.open.add(exchange);
+  exchange.place ??= shared.open.add(exchange);
 }
 
 export function relayOptions({ config, watchdog }: Context, { exchange, allowance }: Carriage): RelayOptions {

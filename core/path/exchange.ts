@@ -1,5 +1,6 @@
 import { type Findings, fullReason, type ProxyError } from "../errors.ts";
 import type { ProxyRecord } from "../options/types.ts";
+import type { Place } from "../roster.ts";
 import type { Origin } from "../route/origin.ts";
 import type { Attempt } from "./request.ts";
 
@@ -10,6 +11,8 @@ export class Exchange {
   user?: string;
   found: Findings = {};
   origin?: Origin;
+  /** Among the open requests. */
+  place?: Place<Exchange>;
   status?: number;
   bytesUp = 0;
   bytesDown = 0;

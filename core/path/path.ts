@@ -24,9 +24,8 @@ export async function serveRequest(shared: Shared, request: Request): Promise<vo
     allowance = admit(context, request.client, user);
     const route = await decide(context, request, { id: exchange.id, user });
     exchange.found = route.found;
-    const carriage = { route, exchange, allowance };
-    if (request.message) await forward(context, request, carriage);
-    else await tunnel(context, request, { ...carriage, origin: await dial(context, request, route) });
+    if (request.message) await forward(context, request, { route, exchange, allowance });
+    else await tunnel(context, request, { route, exchange, allowance, origin: await dial(context, request, route) });
   } catch (error) {
     failure = asProxyError(error);
     await refuse(exchange, failure);

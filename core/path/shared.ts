@@ -3,6 +3,7 @@ import type { Watchdog } from "../io/watchdog.ts";
 import type { Network } from "../network.ts";
 import type { Config } from "../options/config.ts";
 import type { IsOwnPort } from "../policy/policy.ts";
+import { Roster } from "../roster.ts";
 import { UpstreamHealth } from "../route/health.ts";
 import type { Exchange } from "./exchange.ts";
 import { ClientTable } from "./limits.ts";
@@ -19,7 +20,7 @@ export class Shared {
   readonly upstreamHealth: UpstreamHealth = new UpstreamHealth();
   readonly stats: Stats = new Stats();
   /** The requests that have reached their far side and not yet ended. */
-  readonly open: Set<Exchange> = new Set();
+  readonly open: Roster<Exchange> = new Roster();
   config: Config;
   isDraining = false;
   #slotsTaken = 0;
@@ -49,7 +50,7 @@ export class Shared {
   }
 
   record(exchange: Exchange, error?: ProxyError): void {
-    this.open.delete(exchange);
+    if (exchange.place) this.open.remove(exchange.place);
     this.stats.count(exchange, error);
     const { onRecord } = this.config.settings;
     if (!onRecord) return;

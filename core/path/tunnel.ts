@@ -1,4 +1,5 @@
 import { type ProxyError, throwLost, withFindings } from "../errors.ts";
+import { DONE } from "../io/channel.ts";
 import { parserFor } from "../io/parser.ts";
 import { idleTooLong, relay } from "../io/relay.ts";
 import { clientHello, notTls } from "../policy/client_hello.ts";
@@ -22,7 +23,8 @@ export async function tunnel(
   reached(context, exchange, origin);
   request.client.kept.drop();
   exchange.status = 200;
-  await watchdog.wait(request.accept().catch(throwLost), config.settings.idleTimeout, idleTooLong);
+  const accepted = request.accept();
+  if (accepted !== DONE) await watchdog.wait(accepted.catch(throwLost), config.settings.idleTimeout, idleTooLong);
   if (requiresTls(config, request.target)) await checkHello(context, request, route.policy);
   return relay(request.channel, origin.channel, relayOptions(context, carriage));
 }

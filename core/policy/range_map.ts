@@ -1,9 +1,10 @@
-import { type Address, type Range, widthOf } from "./address.ts";
+import type { Address, Range } from "./address.ts";
+
+type Key = number | bigint | string;
 
 interface Level<T> {
   readonly prefixLength: number;
-  readonly shift: bigint;
-  readonly byPrefix: Map<bigint | string, T[]>;
+  readonly byPrefix: Map<Key, T[]>;
 }
 
 /** Values filed under CIDR ranges. A lookup costs one probe for each prefix length in use, however many ranges. */
@@ -14,31 +15,38 @@ export class RangeMap<T> {
     const levels = this.#levels[address.family];
     let level = levels.find((candidate) => candidate.prefixLength === prefixLength);
     if (!level) {
-      level = { prefixLength, shift: BigInt(widthOf(address) - prefixLength), byPrefix: new Map() };
+      level = { prefixLength, byPrefix: new Map() };
       levels.push(level);
       levels.sort((a, b) => b.prefixLength - a.prefixLength);
     }
-    addTo(level.byPrefix, keyOf(address, level), value);
+    addTo(level.byPrefix, keyOf(bitsOf(address), prefixLength), value);
     return this;
   }
 
   /** The value of the narrowest range that holds `address` and that `accept` agrees to. */
   find(address: Address, accept: (value: T) => boolean = () => true): T | undefined {
-    for (const level of this.#levels[address.family]) {
-      const found = level.byPrefix.get(keyOf(address, level))?.find(accept);
+    const bits = bitsOf(address);
+    for (const { byPrefix, prefixLength } of this.#levels[address.family]) {
+      const found = byPrefix.get(keyOf(bits, prefixLength))?.find(accept);
       if (found !== undefined) return found;
     }
     return undefined;
   }
 }
 
-/** V8 hashes only the low 64 bits of a bigint, so IPv6 addresses that end alike would share one bucket. */
-function keyOf(address: Address, level: Level<unknown>): bigint | string {
-  const prefix = address.bits >> level.shift;
-  return level.prefixLength > 64 ? prefix.toString(32) : prefix;
+/** IPv4 fits a number, with which a probe allocates nothing. */
+function bitsOf({ family, bits }: Address): number | bigint {
+  return family === 4 ? Number(bits) : bits;
 }
 
-function addTo<Key, T>(map: Map<Key, T[]>, key: Key, value: T): void {
+function keyOf(bits: number | bigint, prefixLength: number): Key {
+  if (typeof bits === "number") return prefixLength && bits >> 32 - prefixLength;
+  const prefix = bits >> BigInt(128 - prefixLength);
+  // V8 hashes only the low 64 bits of a bigint, so addresses that end alike would share one bucket.
+  return prefixLength > 64 ? prefix.toString(32) : prefix;
+}
+
+function addTo<T>(map: Map<Key, T[]>, key: Key, value: T): void {
   const values = map.get(key);
   if (values) values.push(value);
   else map.set(key, [value]);

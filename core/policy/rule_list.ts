@@ -1,3 +1,4 @@
+import { remember } from "../bounded.ts";
 import { usageError } from "../errors.ts";
 import { decodeUtf8, fromBytes, utf8 } from "../text.ts";
 import { type Address, widthOf } from "./address.ts";
@@ -9,6 +10,7 @@ const PAGE_RULES = 4096;
 /** The numbers that are kept for each rule. `next` is the following rule with the same bucket, plus one. */
 const HASH = 0, LINE = 1, TEXT_END = 2, NEXT = 3, NUMBERS = 4;
 const PAGES_PER_STEP = 16;
+const MAX_PARSED_RULES = 256;
 
 interface Page {
   numbers: Uint32Array;
@@ -29,6 +31,8 @@ export class RuleList {
   readonly prefixLengths: Record<4 | 6, number[]> = { 4: [], 6: [] };
   size = 0;
   readonly #pages: Page[] = [];
+  /** The rules that were last asked for, by their numbers. */
+  readonly #asked = new Map<number, Rule>();
   /** The page that is being filled. */
   #open: Page = { numbers: new Uint32Array(NUMBERS), text: new Uint8Array(0) };
   #openRules = 0;
@@ -96,11 +100,17 @@ export class RuleList {
     for (let next = this.#buckets[hash & this.#buckets.length - 1]; next > 0;) {
       const page = this.#pages[Math.floor((next - 1) / PAGE_RULES)];
       const at = (next - 1) % PAGE_RULES * NUMBERS;
-      const rule = page.numbers[at + HASH] === hash ? this.#ruleAt(page, at) : undefined;
+      const rule = page.numbers[at + HASH] === hash ? this.#asked.get(next) ?? this.#ask(next, page, at) : undefined;
       if (rule && accept(rule)) return rule;
       next = page.numbers[at + NEXT];
     }
     return undefined;
+  }
+
+  #ask(number: number, page: Page, at: number): Rule {
+    const rule = this.#ruleAt(page, at);
+    remember(this.#asked, MAX_PARSED_RULES, number, rule);
+    return rule;
   }
 
   *[Symbol.iterator](): Iterator<Rule> {

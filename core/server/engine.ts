@@ -1,7 +1,8 @@
 import { ProxyError, usageError } from "../errors.ts";
 import { Connection, type WayIn } from "../inbound/connection.ts";
 import { Channel } from "../io/channel.ts";
-import type { Watchdog } from "../io/watchdog.ts";
+import { Patrol } from "../io/patrol.ts";
+import { Watchdog } from "../io/watchdog.ts";
 import type { Network, Peer, Socket } from "../network.ts";
 import type { Config } from "../options/config.ts";
 import { SETTINGS } from "../options/settings.ts";
@@ -10,6 +11,7 @@ import type { Duration, ProxyRecord } from "../options/types.ts";
 import { Shared, shuttingDown } from "../path/shared.ts";
 import { parseLocalAddress } from "../policy/address.ts";
 import type { IsOwnPort } from "../policy/policy.ts";
+import { Roster } from "../roster.ts";
 import { KeptOrigin } from "../route/origin.ts";
 import { serveConnection } from "./serve_connection.ts";
 
@@ -19,7 +21,8 @@ const MAX_TURNED_AWAY = 1024;
 /** Accepts, tracks and drains the connections of one proxy. */
 export class Engine {
   readonly shared: Shared;
-  readonly connections: Set<Connection> = new Set();
+  readonly connections: Roster<Connection> = new Roster();
+  readonly #watching = { patrol: new Patrol() };
   #closing: Promise<void> | undefined;
   #onEmpty: (() => void) | undefined;
   #graceTimer: ReturnType<typeof setTimeout> | undefined;
@@ -34,7 +37,7 @@ export class Engine {
   async handle(
     socket: Socket,
     peer: Peer,
-    { wayIn, watchdog }: { wayIn?: WayIn; watchdog?: Watchdog } = {},
+    { wayIn, watchdog = new Watchdog(this.#watching) }: { wayIn?: WayIn; watchdog?: Watchdog } = {},
   ): Promise<void> {
     const { shared } = this;
     const channel = new Channel(socket);
@@ -51,9 +54,9 @@ export class Engine {
       turnedAway,
       watchdog,
     });
-    this.connections.add(connection);
+    const place = this.connections.add(connection);
     await serveConnection(connection, wayIn);
-    this.connections.delete(connection);
+    this.connections.remove(place);
     if (turnedAway) this.#turnedAway--;
     else shared.returnSlot();
     if (this.connections.size === 0) this.#onEmpty?.();
@@ -100,7 +103,7 @@ export class Engine {
 
   async #drain(): Promise<void> {
     this.shared.isDraining = true;
-    for (const connection of this.connections) if (!connection.turnedAway) connection.onDrain();
+    for (const connection of this.connections) if (!connection.turnedAway) connection.onDrain(connection.watchdog);
     if (this.connections.size > 0) await new Promise<void>((resolve) => this.#onEmpty = resolve);
     clearTimeout(this.#graceTimer);
     this.#graceEnds = 0;

@@ -15,7 +15,7 @@ export interface SocketOwner {
 
 /** The proxy's end of a `ClientSocket`. */
 class InnerEnd extends StreamSocket {
-  protected override readonly batchesSmallChunks = false;
+  protected override promptChunks = Infinity;
   readonly #outer: ClientSocket;
   /** The caller's write, which is done when the proxy asks for more. */
   #onTaken: Done | undefined;

@@ -17,11 +17,12 @@ export function watching(inner: Dispatch): { dispatcher: Dispatch; mend(body: ob
       dispatch(options, handler) {
         const { onError } = latest = handler;
         failure = undefined;
-        handler.onError = function (error): void {
+        function noteError(this: unknown, error: Error): void {
           // The response that a redirect left behind does not count.
           if (latest === handler) failure = error;
           onError?.call(this, error);
-        };
+        }
+        handler.onError = noteError;
         return inner.dispatch(options, handler);
       },
     },

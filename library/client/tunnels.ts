@@ -28,7 +28,7 @@ export class Tunnels {
     return new Promise((resolve, reject) => {
       signal?.throwIfAborted();
       let isOpen = false;
-      const watchdog = new Watchdog(unref);
+      const watchdog = new Watchdog({ onArmed: unref });
       const socket: ClientSocket = new ClientSocket({
         hold: (isHeld) => this.#hold(socket, isHeld && this.#open.has(socket)),
         end: (reason) => watchdog.cancel(reason),

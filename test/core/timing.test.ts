@@ -57,6 +57,17 @@ describe("deadlines", () => {
     });
   });
 
+  timed("minds many far deadlines with one timer, and meets each on time", {}, async ({ clock, proxy, origin }) => {
+    for (let i = 0; i < 20; i++) {
+      await proxy.tunnel(origin);
+      await clock.advance(137);
+    }
+    assertEquals(clock.timers.size, 1);
+    await clock.advance(15 * 60_000);
+    assertEquals(proxy.records.all.map(({ durationMs }) => durationMs), Array(20).fill(15 * 60_000));
+    assertEquals(clock.timers.size, 0);
+  });
+
   timed("takes 0 for no timeout", { idleTimeout: 0 }, async ({ clock, proxy, origin }) => {
     await proxy.tunnel(origin);
     await clock.advance(1e10);

@@ -219,9 +219,9 @@ function checkConversation(
 function watchTimers(clock, engine) {
   const leaked = [];
   const { connections } = engine;
-  const remove = connections.delete.bind(connections);
-  connections.delete = (connection) => {
-    remove(connection);
+  const remove = connections.remove.bind(connections);
+  connections.remove = (place) => {
+    remove(place);
     if (connections.size > 0) return;
     clock.sleep(0).then(() =>
       connections.size === 0 && leaked.push(...[...clock.timers.values()].filter(({ isSleep }) => !isSleep))

@@ -27,12 +27,14 @@ export class Http2Request {
     this.#connection = connection;
     this.#stream = stream;
     this.#channel = new Channel(stream);
-    // A tunnel finds the reset by itself, once it has passed on what came before.
-    stream.onReset = () => {
-      if (this.#progress === "tunnel") return;
-      this.#channel.close();
-      this.watchdog.cancel(connectionLost());
-    };
+    stream.onReset = this.#onReset.bind(this);
+  }
+
+  /** A tunnel finds the reset by itself, once it has passed on what came before. */
+  #onReset(): void {
+    if (this.#progress === "tunnel") return;
+    this.#channel.close();
+    this.watchdog.cancel(connectionLost());
   }
 
   get isAnswered(): boolean {
