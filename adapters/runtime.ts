@@ -28,4 +28,6 @@ export interface Runtime {
   dial(...args: Parameters<Network["dial"]>): Promise<NativeSocket>;
   /** Whether an address belongs to this machine. */
   isLocal(address: string): boolean;
+  /** What this version of the runtime would silently do wrong. */
+  warning?(): string | undefined;
 }

@@ -5,6 +5,7 @@
  */
 
 import process from "node:process";
+import { runtime } from "../adapters/current.ts";
 import { codeOf } from "../adapters/errors.ts";
 import { versionWarning } from "../adapters/versions.ts";
 import { fullReason, ignore, messageOf, ProxyError } from "../core/errors.ts";
@@ -44,7 +45,7 @@ async function dispatch(argv: string[]): Promise<number> {
   const name = isNamed ? argv[0] as Name : "serve";
   const [flags, run] = COMMANDS[name];
   const args = readArgs(argv.slice(isNamed ? 1 : 0), flags, { takesCommand: name === "run" });
-  const warning = versionWarning();
+  const warning = versionWarning() ?? runtime.warning?.();
   if (warning) say(warning);
   if (!args.wants) return run(args);
   await print(args.wants === "help" ? HELP[name] : VERSION);

@@ -6,45 +6,72 @@ import { binding, type Handle } from "../net/binding.ts";
 /** A write that is still blocked after this long has unsent bytes before it, which no FIN can overtake. */
 const WRITE_WAIT_MS = 100;
 
+export type Conn =
+  & Pick<Deno.TcpConn, "read" | "write" | "closeWrite" | "close" | "unref">
+  & Partial<Pick<Deno.TcpConn, "setNoDelay" | "setKeepAlive">>;
+
 /** What lies under `Deno.Conn`, whose own `read` allocates as much as all the rest of a message does. */
 export interface Core {
   internalRidSymbol: symbol;
   /** Gives 0 at the end. */
   read(rid: number, buffer: Uint8Array): Promise<number>;
   write(rid: number, bytes: Uint8Array): Promise<number>;
+  shutdown(rid: number): Promise<void>;
+  close(rid: number): void;
   cancelRead(rid: number): void;
+  unrefOpPromise(pending: Promise<unknown>): void;
 }
 
 interface Internals {
   internal: symbol;
   [internal: symbol]: { core?: Core } | undefined;
-  serveHttp(conn: Deno.Conn): { close(): void };
+  serveHttp(conn: Conn): { close(): void };
 }
 
 const deno = (globalThis as unknown as { Deno?: Internals }).Deno;
 const found = deno?.[deno.internal]?.core;
 const isWhole = typeof found?.internalRidSymbol === "symbol" &&
-  [found.read, found.write, found.cancelRead, deno!.serveHttp].every((part) => typeof part === "function");
+  [found.read, found.write, found.shutdown, found.close, found.cancelRead, found.unrefOpPromise, deno!.serveHttp]
+    .every((part) => typeof part === "function");
 
 export const core: Core | undefined = isWhole ? found : undefined;
 
-export function ridOf(conn: Deno.Conn): number | undefined {
+export function ridOf(conn: Conn): number | undefined {
   return core && Reflect.get(conn, core.internalRidSymbol);
 }
 
+export function canReset(): boolean {
+  const node = core && binding();
+  return Boolean(node && "openFromRid" in node.TCP.prototype);
+}
+
 /** A second descriptor of the socket, on which any option can be set. There is none to be had during a write. */
-export function twinOf(conn: Deno.Conn): Handle | undefined {
+export function twinOf(conn: Conn): Handle | undefined {
   const [node, rid] = [binding(), ridOf(conn)];
   if (!node || rid === undefined) return undefined;
   const twin = new node.TCP(node.constants.SOCKET);
   return twin.openFromRid?.(rid) === 0 ? twin : void twin.close();
 }
 
+/** Gives false during a write, when Deno refuses any option. */
+export function setKeepAlive(conn: Conn, idleSeconds: number): boolean {
+  const twin = twinOf(conn);
+  twin?.setKeepAlive(true, idleSeconds);
+  twin?.close();
+  if (twin || !conn.setKeepAlive) return twin !== undefined;
+  try {
+    conn.setKeepAlive(true);
+    return true;
+  } catch {
+    return false;
+  }
+}
+
 /**
  * `close()` always sends FIN first, so a broken tunnel would look whole. `pending` are the calls that may still be
  * under way, and `twin` is one that was made before a blocked write.
  */
-export async function reset(conn: Deno.Conn, pending: unknown[], twin = twinOf(conn)): Promise<void> {
+export async function reset(conn: Conn, pending: unknown[], twin = twinOf(conn)): Promise<void> {
   const rid = ridOf(conn);
   if (rid === undefined) return conn.close();
   // This comes first, so that the peer is also reset if the process ends now.

@@ -1,8 +1,9 @@
 import { usageError } from "../../core/errors.ts";
 import { codeOf, dialError } from "../errors.ts";
 import { finishDial, startDial } from "../net/dial.ts";
-import { NodeSocket } from "../net/socket.ts";
 import { BACKLOG, type OnSocket, type Runtime } from "../runtime.ts";
+import { adopt } from "./adopt.ts";
+import { canReset } from "./internals.ts";
 import { isLocal, openProbe } from "./local_address.ts";
 import { DenoSocket } from "./socket.ts";
 
@@ -43,9 +44,8 @@ export const deno: Runtime = {
   },
 
   async dial(hostname, port, { localAddress, signal }) {
-    // Deno.connect cannot choose its local address.
     if (localAddress) {
-      return finishDial(startDial(hostname, port, { localAddress }), signal, (native) => new NodeSocket(native));
+      return finishDial(startDial(hostname, port, { localAddress }), signal, adopt);
     }
     try {
       return new DenoSocket(await Deno.connect({ hostname, port, signal }));
@@ -55,4 +55,5 @@ export const deno: Runtime = {
   },
 
   isLocal,
+  warning: () => canReset() ? undefined : "this Deno cannot send a reset, so a broken tunnel looks like a clean end",
 };

@@ -3,14 +3,14 @@ import { concat } from "../../core/text.ts";
 import type { Handle } from "../net/binding.ts";
 import { BufferPool, mediumPool, pool } from "../streams/buffers.ts";
 import { KEEP_ALIVE_IDLE_MS, StreamSocket } from "../streams/stream_socket.ts";
-import { core, reset, ridOf, twinOf } from "./internals.ts";
+import { type Conn, core, reset, ridOf, setKeepAlive, twinOf } from "./internals.ts";
 
 /** A pending read holds its buffer, so this is what an idle socket costs. */
 const smallPool = new BufferPool(600, Infinity);
 
 export class DenoSocket extends StreamSocket {
   readonly releasesChunks = true;
-  readonly #conn: Deno.TcpConn;
+  readonly #conn: Conn;
   /** Set while reads and writes go past `#conn`. */
   #rid: number | undefined;
   #small = smallPool.take();
@@ -23,11 +23,11 @@ export class DenoSocket extends StreamSocket {
   #twin: Handle | undefined;
   #owesKeepAlive = false;
 
-  constructor(conn: Deno.TcpConn) {
+  constructor(conn: Conn) {
     super();
     this.#conn = conn;
     this.#rid = ridOf(conn);
-    conn.setNoDelay(true);
+    conn.setNoDelay?.(true);
   }
 
   protected demand(): void {
@@ -93,19 +93,8 @@ export class DenoSocket extends StreamSocket {
     this.#conn.unref();
   }
 
-  /** Deno refuses any option during a write, so it may have to be set after that. */
   keepAlive(): void {
-    if (this.#state === "closed") return;
-    try {
-      this.#conn.setKeepAlive(true);
-    } catch {
-      this.#owesKeepAlive = true;
-      return;
-    }
-    this.#owesKeepAlive = false;
-    const twin = twinOf(this.#conn);
-    twin?.setKeepAlive(true, KEEP_ALIVE_IDLE_MS / 1000);
-    twin?.close();
+    this.#owesKeepAlive = this.#state !== "closed" && !setKeepAlive(this.#conn, KEEP_ALIVE_IDLE_MS / 1000);
   }
 
   destroy(withReset: boolean): void {

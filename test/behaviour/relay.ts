@@ -71,6 +71,16 @@ export function relay(test) {
     }
   });
 
+  test("goes on uploading from a local address to a slow origin that finished without a byte", async (world) => {
+    const proxy = await world.proxy({ localAddress: "127.0.0.1" });
+    const [client, server] = await proxy.tunnel(await world.origin());
+    await server.end();
+    assertEquals(await client.text(), "");
+    client.send(noise(12 * MB)).then(() => client.end());
+    await levelsOff(() => proxy.tunnels()[0]?.bytesUp);
+    assertEquals([digest(await server.bytes(Infinity)), server.ending], [digest(noise(12 * MB)), "fin"]);
+  });
+
   test("holds the writer back while the reader stalls, then delivers every byte", async (world) => {
     const proxy = await world.proxy();
     const [client, server] = await proxy.tunnel(await world.origin());
@@ -105,9 +115,9 @@ export function relay(test) {
   });
 
   test("resets a stalled reader whose tunnel is cut, so that it cannot take a part for the whole", async (world) => {
-    const proxy = await world.proxy();
     const origin = await world.origin();
-    for (const order of [[0, 1], [1, 0]]) {
+    for (const [order, localAddress] of [[[0, 1]], [[1, 0]], [[0, 1], "127.0.0.1"]]) {
+      const proxy = await world.proxy({ localAddress });
       const ends = await proxy.tunnel(origin);
       const [writer, reader] = order.map((index) => ends[index]);
       let sent = 0;

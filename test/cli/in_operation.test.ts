@@ -4,12 +4,12 @@ import { readFileSync } from "node:fs";
 import { open } from "node:fs/promises";
 import http from "node:http";
 import { describe } from "node:test";
-import { BINARIES, ROOT } from "../../scripts/runtimes.ts";
+import { BINARIES, BUNDLE, ROOT } from "../../scripts/runtimes.ts";
 import { assert, assertEquals, assertMatch } from "../support/assert.ts";
 import { server } from "../support/certificates.ts";
-import { basic, connectHead } from "../support/peer.ts";
-import { cli, execute, folder, LINUX_ONLY, RUNTIME, serving, start } from "../support/processes.ts";
-import { dial, listening } from "../support/sockets.ts";
+import { basic, connectHead, digest, noise } from "../support/peer.ts";
+import { cli, execute, folder, LINUX_ONLY, LOOPBACK_FLAGS, RUNTIME, serving, start } from "../support/processes.ts";
+import { dial, echoOrigin, listening } from "../support/sockets.ts";
 import { test } from "../support/test.ts";
 
 const check = (t, flags, options) => execute(t, cli(["--check", ...flags]), options);
@@ -112,5 +112,14 @@ describe("in operation", () => {
     const proxy = await serving(t, flags, { command, cwd: ROOT, env: { DENO_DIR: folder(t).path } });
     const status = (login) => proxy.status(connectHead("a.test:443", basic(login)));
     assertEquals([await status("ann:secret"), await status("ann:wrong")], [403, 407]);
+  }, { skip: RUNTIME !== "deno" });
+
+  test("still serves, and warns, on a Deno whose private API has changed", async (t) => {
+    const script = folder(t).write("changed.mjs", `delete Deno.serveHttp; await import(${JSON.stringify(BUNDLE)});`);
+    const proxy = await serving(t, LOOPBACK_FLAGS, { command: [BINARIES.deno, "run", "-A", script] });
+    await proxy.says(/this Deno cannot send a reset/);
+    const [client] = await proxy.tunnel(await echoOrigin(t));
+    client.send(noise(5e6)).then(() => client.end());
+    assertEquals([digest(await client.bytes(Infinity)), client.ending], [digest(noise(5e6)), "fin"]);
   }, { skip: RUNTIME !== "deno" });
 });

@@ -21,7 +21,8 @@ function probed(port) {
 describe("TCP keep-alive", () => {
   test("is switched on though a write is blocked when it is asked for", async (t) => {
     const far = await origin(t);
-    const socket = await runtime.dial("127.0.0.1", far.port, { signal: new AbortController().signal });
+    const { signal } = new AbortController();
+    const socket = await runtime.dial("127.0.0.1", far.port, { localAddress: "127.0.0.1", signal });
     const [near, server] = [new Peer(socket), await far.next()];
     t.defer(() => near.close());
     const sent = near.send(noise(20e6));
