@@ -13,15 +13,15 @@ export function onSignal(signal: Signal, listener: () => void): void {
   if (process.platform !== "win32" || signal === "SIGINT") process.on(signal, listener);
 }
 
-/** Resolves at the first SIGINT or SIGTERM. A second one ends the process at once. */
-export function stopRequested(): Promise<void> {
-  let requested = false;
+/** Resolves at the first SIGINT or SIGTERM. A second goes to `onSecond`, and a third ends the process at once. */
+export function stopRequested(onSecond?: (signal: Signal) => void): Promise<void> {
+  let count = 0;
   return new Promise((resolve) => {
     for (const signal of ["SIGINT", "SIGTERM"] as const) {
       onSignal(signal, () => {
-        if (requested) process.exit(exitStatusFor(signal));
-        requested = true;
-        resolve();
+        if (++count === 1) resolve();
+        else if (count === 2 && onSecond) onSecond(signal);
+        else process.exit(exitStatusFor(signal));
       });
     }
   });

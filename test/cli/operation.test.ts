@@ -47,12 +47,14 @@ describe("shutdown", () => {
     });
   }
 
-  test("exits at once on a second signal", async (t) => {
+  test("resets and records what is open on a second signal, and exits", async (t) => {
     const proxy = await serving(t, [...LOOPBACK_FLAGS, "--grace", "1h"]);
-    await proxy.tunnel(await origin(t));
+    const ends = await proxy.tunnel(await origin(t));
     proxy.child.kill("SIGTERM");
     await proxy.says(/stopping/);
     proxy.child.kill("SIGTERM");
+    for (const end of ends) assertEquals([await end.text(), end.ending], ["", "reset"]);
+    assertEquals((await proxy.nextRecord()).error, "connection_terminated");
     assertEquals((await proxy.ended).status, 143);
   });
 

@@ -9,7 +9,7 @@ import type { Args } from "../../settings/args.ts";
 import { HELP } from "../../settings/help.ts";
 import { describeLists, loadSettings } from "../../settings/load.ts";
 import type { Gathered } from "../../settings/sources.ts";
-import { onSignal, stopRequested } from "../../system/signals.ts";
+import { exitStatusFor, onSignal, stopRequested } from "../../system/signals.ts";
 import { isPermitted } from "../../system/variables.ts";
 import { check } from "../check.ts";
 import { keepHeapSmall } from "./heap.ts";
@@ -21,7 +21,8 @@ export async function serveCommand({ flags, words, afterDashes }: Args): Promise
   // These come first: loading a long list takes a while, and unhandled they end the process or open Node's debugger.
   const log = new RecordLog(stdout);
   let onStarted: (proxy: ProxyServer) => void;
-  let ready = new Promise<ProxyServer>((resolve) => onStarted = resolve);
+  const started = new Promise<ProxyServer>((resolve) => onStarted = resolve);
+  let ready = started;
   let isReloadDue = false;
   onSignal("SIGUSR1", () => log.reopen());
   onSignal("SIGHUP", () => {
@@ -36,7 +37,12 @@ export async function serveCommand({ flags, words, afterDashes }: Args): Promise
 
   keepHeapSmall();
   const settings = await loadSettings(flags);
-  const stopped = stopRequested();
+  let status = 0;
+  // A plain exit would lose the records of open tunnels, and its FIN would make a cut-off stream look whole.
+  const stopped = stopRequested((signal) => {
+    status = exitStatusFor(signal);
+    started.then((proxy) => proxy.close({ grace: 0 }));
+  });
   const proxy = await settings.blame(() => {
     log.configure(settings);
     return serve(withLog(settings, log));
@@ -51,7 +57,7 @@ export async function serveCommand({ flags, words, afterDashes }: Args): Promise
   say(open > 0 ? `stopping; waiting for ${open} open (signal again to stop now)` : "stopping");
   await closed;
   await log.flush();
-  return 0;
+  return status;
 }
 
 /** A record that nobody wants is not even made. */
