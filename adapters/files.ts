@@ -95,9 +95,8 @@ export function readIfPath(value: unknown, read: (path: string) => unknown = rea
 export function withFilesRead<Result>(options: object): Result {
   const load = (name: string, value: unknown): unknown =>
     readIfPath(value, RULE_FILES.some((kind) => kind === name) ? (path) => toEnd(readRuleFile(path)) : readTextFile);
-  return Object.fromEntries(
-    entriesOf(options).map((
-      [name, value],
-    ) => [name, (SETTINGS as Table)[name]?.isFile ? naming(name, () => load(name, value)) : value]),
-  ) as Result;
+  const entries = entriesOf(options).map(([name, value]) => {
+    return [name, (SETTINGS as Table)[name]?.isFile ? naming(name, () => load(name, value)) : value];
+  });
+  return Object.fromEntries(entries) as Result;
 }

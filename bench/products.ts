@@ -111,11 +111,8 @@ export async function launch(product: Product, scratch: string, flags: string[] 
 }
 
 export async function untilListening(name: string, child: ChildProcess, port: number): Promise<void> {
-  for (
-    const deadline = Date.now() + START_TIMEOUT_MS;
-    Date.now() < deadline && child.exitCode === null;
-    await sleep(2)
-  ) {
+  const deadline = Date.now() + START_TIMEOUT_MS;
+  for (; Date.now() < deadline && child.exitCode === null; await sleep(2)) {
     const socket = net.connect(port, "127.0.0.1");
     const isUp = await once(socket, "connect").then(() => true, () => false);
     socket.destroy();

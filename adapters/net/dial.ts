@@ -5,11 +5,7 @@ import { networkInterfaces } from "node:os";
 import { parseLocalAddress } from "../../core/policy/address.ts";
 import { dialError } from "../errors.ts";
 
-export function startDial(
-  host: string,
-  port: number,
-  { localAddress }: { localAddress?: string },
-): net.Socket {
+export function startDial(host: string, port: number, { localAddress }: { localAddress?: string }): net.Socket {
   return net.connect({ host, port, allowHalfOpen: true, noDelay: true, localAddress });
 }
 

@@ -5,6 +5,7 @@ import { ownPorts } from "../../core/options/listening.ts";
 import { requiresTls, upstreamsFor } from "../../core/path/decide.ts";
 import { judge, vetAll } from "../../core/policy/policy.ts";
 import { authority, type Target } from "../../core/policy/target.ts";
+import { takesNames } from "../../core/route/upstream.ts";
 import { printable, quote } from "../../core/text.ts";
 import { prepare } from "../../library/serve.ts";
 import { print } from "../output/streams.ts";
@@ -22,7 +23,7 @@ export async function explainCommand({ flags: { as, ...flags }, words, afterDash
   const profile = profileOf(config, user);
   const isOwnPort = ownPorts(admin ? [listen, admin] : [listen], runtime.isLocal);
   const upstreams = upstreamsFor(config, profile, target);
-  const resolvesHere = upstreams.length === 0 && !target.address;
+  const resolvesHere = !target.address && (upstreams.length === 0 || !takesNames(upstreams[0]));
   const addresses = resolvesHere ? config.resolver.known(target.host) : undefined;
   const byRules = judge(profile.policy, target, isOwnPort);
   const vetting = addresses && !byRules.refusal ? vetAll(profile.policy, { target, addresses, isOwnPort }) : undefined;

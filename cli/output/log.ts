@@ -81,12 +81,16 @@ function prettyLine(record: ProxyRecord): string {
 
 /** The line has named the target already. */
 export function withoutTarget(reason: string, target: string, host: string): string {
-  return reason.replace(`${target} is `, "").replace(`${target} does not`, "does not").replace(` to ${target}:`, ":")
-    .replace(` for ${host};`, ";").replace(`add --allow ${target}`, "add it to --allow").replace(
-      `add "${target}"`,
-      "add it",
-    )
-    .replace("to allow it, ", "");
+  const shorter = [
+    [`${target} is `, ""],
+    [`${target} does not`, "does not"],
+    [` to ${target}:`, ":"],
+    [` for ${host};`, ";"],
+    [`add --allow ${target}`, "add it to --allow"],
+    [`add "${target}"`, "add it"],
+    ["to allow it, ", ""],
+  ];
+  return shorter.reduce((text, [long, short]) => text.replace(long, short), reason);
 }
 
 export function formatSize(bytes: number): string {

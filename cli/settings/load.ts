@@ -34,9 +34,8 @@ function loadList(option: string, path: string): Promise<RuleList> {
 /** Says how many rules each file has, and warns of a deny file that may block less than was meant. */
 export function describeLists({ options }: Gathered, { onlyIfOdd = false } = {}): void {
   for (const name of RULE_FILES) {
-    for (
-      const { file, size, notes, doubts } of listOf(options[name] ?? []).filter((list) => list instanceof RuleList)
-    ) {
+    const lists = listOf(options[name] ?? []).filter((list) => list instanceof RuleList);
+    for (const { file, size, notes, doubts } of lists) {
       if (!onlyIfOdd || notes.length > 0) {
         say([`${file}: ${size} ${size === 1 ? "rule" : "rules"}`, ...notes].join("; "));
       }

@@ -3,7 +3,7 @@ import { type Parsed, parseOptions } from "../../core/options/table.ts";
 import type { ServeOptions } from "../../core/options/types.ts";
 import { configSource } from "./config_file.ts";
 import { environmentSource } from "./environment.ts";
-import { CLI_SETTINGS, FORWARD_FLAGS, kebab, RUN_FLAGS, SERVE_FLAGS } from "./flags.ts";
+import { CLI_SETTINGS, FORWARD_FLAGS, kebab, RUN_FLAGS, SERVE_FLAGS, type Source } from "./flags.ts";
 
 export interface Gathered extends Parsed<typeof CLI_SETTINGS> {
   options: ServeOptions;
@@ -17,10 +17,8 @@ export interface Gathered extends Parsed<typeof CLI_SETTINGS> {
 export async function gatherSettings(flags: Record<string, unknown>): Promise<Gathered> {
   const environment = environmentSource();
   const path = (flags.config ?? environment.values.config) as string | undefined;
-  const sources = [...path === undefined ? [] : [configSource(path)], environment, {
-    values: flags,
-    labels: new Map(),
-  }];
+  const fromFlags: Source = { values: flags, labels: new Map() };
+  const sources = [...path === undefined ? [] : [configSource(path)], environment, fromFlags];
   const values: Record<string, unknown> = Object.fromEntries(Object.keys(SERVE_FLAGS).map((name) => [name, undefined]));
   const labels = new Map<string, string>();
   for (const source of sources) {

@@ -7,7 +7,7 @@ import { parserFor, peek } from "../io/parser.ts";
 import { idleTooLong } from "../io/relay.ts";
 import { Watchdog } from "../io/watchdog.ts";
 import type { Peer, Socket } from "../network.ts";
-import { isLoopback, parseLocalAddress } from "../policy/address.ts";
+import { type Address, isLoopback, parseLocalAddress } from "../policy/address.ts";
 import { parseHost } from "../policy/target.ts";
 import type { Engine } from "../server/engine.ts";
 import { proxyHeader } from "../server/proxy_header.ts";
@@ -83,7 +83,8 @@ export class Admin {
   async #answer(client: Channel, peer: Peer): Promise<void> {
     let bytes: Uint8Array;
     try {
-      const isLocal = !await this.#skipProxyHeader(client, peer) && isLoopbackPeer(peer);
+      const address = parseLocalAddress(peer.address);
+      const isLocal = address !== undefined && !await this.#skipProxyHeader(client, address) && isLoopback(address);
       const head = await client.parse(requestParser());
       if (!head) return;
       const { status = 200, type, body, fields = [] } = route(this.#engine, head, isLocal);
@@ -96,9 +97,8 @@ export class Admin {
   }
 
   /** A listed balancer may send one before its health check. Gives true if it did. */
-  async #skipProxyHeader(client: Channel, peer: Peer): Promise<boolean> {
-    const address = parseLocalAddress(peer.address);
-    if (!address || !this.#engine.shared.config.balancers?.find(address)) return false;
+  async #skipProxyHeader(client: Channel, address: Address): Promise<boolean> {
+    if (!this.#engine.shared.config.balancers?.find(address)) return false;
     // Neither GET nor HEAD begins as a header does.
     const firstByte = await client.parse(peek);
     return (firstByte === 0x50 || firstByte === 0x0d) && await client.parse(parserFor(proxyHeader())) !== undefined;
@@ -114,16 +114,10 @@ function route(engine: Engine, { method, target, fields }: RequestHead, isFromLo
   if (!Object.hasOwn(LOOPBACK_ROUTES, path)) return { status: 404, body: "try /, /tunnels, /metrics or /healthz\n" };
   // The Host check stops a web page that has pointed its own name at 127.0.0.1 (DNS rebinding).
   const host = parseHost(fieldValue(fields, "host")?.replace(/:\d+$/, "") ?? "");
-  const isLocal = isFromLoopback &&
-    (host?.address ? isLoopback(host.address) : host?.host === "localhost");
+  const isLocal = isFromLoopback && (host?.address ? isLoopback(host.address) : host?.host === "localhost");
   return isLocal
     ? LOOPBACK_ROUTES[path](engine)
     : { status: 403, body: "only for loopback clients, at a loopback name\n" };
-}
-
-function isLoopbackPeer(peer: Peer): boolean {
-  const address = parseLocalAddress(peer.address);
-  return address !== undefined && isLoopback(address);
 }
 
 function json(value: unknown): Reply {

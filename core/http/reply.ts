@@ -52,13 +52,12 @@ interface OwnContent {
 
 function ownContent(text: string, { type = "text/plain; charset=utf-8", fields = [] }: ReplyOptions): OwnContent {
   const body = utf8(text);
-  return {
-    body,
-    fields: [AGENT, ...fields, ["Content-Type", type], ["X-Content-Type-Options", "nosniff"], [
-      "Content-Length",
-      String(body.length),
-    ]],
-  };
+  const ofContent: Field[] = [
+    ["Content-Type", type],
+    ["X-Content-Type-Options", "nosniff"],
+    ["Content-Length", String(body.length)],
+  ];
+  return { body, fields: [AGENT, ...fields, ...ofContent] };
 }
 
 export function refusalContent(error: ProxyError): OwnContent {

@@ -20,13 +20,12 @@ export function requestToSend(
   const isForWholeServer = method === "OPTIONS" && path === ""; // RFC 9112 §3.2.4
   const originForm = path.startsWith("/") || isForWholeServer ? path : `/${path}`;
   const left = forwardsLeft(message);
+  const countingDown = (field: Field): Field => /^max-forwards$/i.test(field[0]) ? [field[0], `${left! - 1}`] : field;
   // Told to close, an origin that answers early would do so under the upload.
   const option = message.isLast && framing === 0 ? "close" : "keep-alive";
   return formatHead(`${method} ${proxyFields ? `http://${host}${originForm}` : originForm || "*"} HTTP/1.1`, [
     ["Host", host],
-    ...endToEnd(fields).map((
-      [name, value],
-    ): Field => [name, left && /^max-forwards$/i.test(name) ? String(left - 1) : value]),
+    ...left ? endToEnd(fields).map(countingDown) : endToEnd(fields),
     ...framingFields(framing, fields),
     ...proxyFields ?? [],
     ...viaFields(message.version, via),

@@ -39,9 +39,7 @@ export function halfClosedTooLong(): ProxyError {
 }
 
 /** Finishing one direction never buys a tunnel more time than it had. */
-export function halfCloseLimit(
-  { idleTimeout, halfCloseTimeout }: Timeouts,
-): number {
+export function halfCloseLimit({ idleTimeout, halfCloseTimeout }: Timeouts): number {
   return Math.min(idleTimeout, halfCloseTimeout) || idleTimeout || halfCloseTimeout;
 }
 

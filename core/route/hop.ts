@@ -42,12 +42,7 @@ export async function openHop(upstream: Upstream, options: HopOptions): Promise<
     if (!target) return channel;
     options.onReached?.();
     const refusal = speaksHttp(upstream)
-      ? await connectHandshake(channel, target, {
-        login,
-        earlyData,
-        fields: options.fields,
-        onAnswer: options.onAnswer,
-      })
+      ? await connectHandshake(channel, target, { ...options, login })
       : await (upstream.protocol === "socks5" ? socksHandshake : socks4Handshake)(channel, target, login);
     if (refusal) close();
     else if (earlyData && !speaksHttp(upstream)) channel.write(earlyData).catch(close);

@@ -25,11 +25,9 @@ export async function bodyOfRequest(request: Request): Promise<Uint8Array | Read
   const parts: Uint8Array[] = [];
   const tooSlow = sleep(WHOLE.waitMs, undefined);
   let next = reader.read();
-  for (
-    let bytes = 0, read;
-    bytes <= WHOLE.bytes && (read = await Promise.race([next, tooSlow]));
-    next = reader.read()
-  ) {
+  for (let bytes = 0; bytes <= WHOLE.bytes; next = reader.read()) {
+    const read = await Promise.race([next, tooSlow]);
+    if (!read) break;
     if (read.done) return concat(parts);
     parts.push(read.value);
     bytes += read.value.length;

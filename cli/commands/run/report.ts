@@ -51,7 +51,7 @@ export class Report {
         ? "isolated: the command had no other way out"
         : "bound by proxy variables only: a program that ignores them was not seen; --isolate binds those too",
     ];
-    if (table.length > 0) { for (const line of ["", ...table]) stderr.line(line); }
+    for (const line of table.length > 0 ? ["", ...table] : []) stderr.line(line);
     notes.forEach(say);
     if (this.#summary === undefined) return;
     try {
@@ -71,6 +71,7 @@ export class Report {
   #table(): string[] {
     const rows = this.#tally.sorted();
     const asked = new Set(rows.map(({ host }) => host));
+    const onlyLookedUp = [...this.#lookups].filter((name) => !asked.has(name)).sort();
     const cells = [
       ...rows.map((row) => [
         authority(row),
@@ -80,9 +81,7 @@ export class Report {
         formatSize(row.bytesDown),
         row.outcome === "allowed" ? "" : printable(withoutTarget(row.reason ?? "", authority(row), row.host)),
       ]),
-      ...[...this.#lookups].filter((name) => !asked.has(name)).sort().map((
-        name,
-      ) => [name, "looked up", "", "", "", NO_REQUEST]),
+      ...onlyLookedUp.map((name) => [name, "looked up", "", "", "", NO_REQUEST]),
     ];
     return cells.length === 0 ? [] : aligned([["DESTINATION", "DECISION", "COUNT", "UP", "DOWN", ""], ...cells]);
   }

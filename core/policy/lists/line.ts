@@ -36,11 +36,7 @@ export function readLine(line: string): Line {
 
   const [first, ...rest] = text.replace(/(?<=\S) - (?=[\da-f:]+[.:])/gi, "-").split(/(?<![,\s])\s+/);
   const isSink = rest.length > 0 && SINK.test(first);
-  if (
-    isSink ||
-    rest.length > 0 && parseAddress(first.split("%")[0]) &&
-      rest.every((word) => /^[^.*][^:/,]*$/.test(word) && !/^[\d.-]+$/.test(word))
-  ) {
+  if (isSink || rest.length > 0 && parseAddress(first.split("%")[0]) && rest.every(isBareName)) {
     const rules = rest.filter((name) => !HOSTS_BOILERPLATE.test(name));
     return { rules: rules.flatMap(splitRules), isRedirect: !isSink && rules.length > 0 };
   }
@@ -49,6 +45,10 @@ export function readLine(line: string): Line {
     throw cannot(text, 'has a space in it; write one rule on a line, and "#" before a comment');
   }
   return { rules: [first, ...rest].flatMap(splitRules).flatMap(expandRange) };
+}
+
+function isBareName(word: string): boolean {
+  return /^[^.*][^:/,]*$/.test(word) && !/^[\d.-]+$/.test(word);
 }
 
 function adblockLine(text: string): Line {

@@ -23,6 +23,12 @@ const SIGNS: [RegExp, string][] = [
   [/:\/\/[^/]+\/./, "a list of URLs with paths"],
 ];
 
+interface Problem {
+  line: number;
+  text: string;
+  message: string;
+}
+
 /** Reads a list that is given in pieces of any size. */
 export class ListReader {
   readonly #name: string;
@@ -31,9 +37,9 @@ export class ListReader {
   #line = 0;
   #isAdblock = false;
   #below = 0;
-  readonly #problems: { line: number; text: string; message: string }[] = [];
+  readonly #problems: Problem[] = [];
   /** Without other signs of adblock, `a.example##x` is a name and a comment. */
-  readonly #elementRules: { line: number; text: string; message: string }[] = [];
+  readonly #elementRules: Problem[] = [];
   readonly #skipped = { count: 0, first: 0 };
   readonly #redirects = { count: 0, first: 0 };
 

@@ -24,11 +24,7 @@ export function protectFiles(
   const isSecret = new Map<string, boolean>();
   const folders = new Set<string>();
   for (const name of Object.keys(SERVE_FLAGS).filter((name) => SERVE_FLAGS[name].isFile || name === "config")) {
-    // A pipe has been read to its end.
-    for (
-      const path of listOf(values[name] ?? []).map((file) => file instanceof RuleList ? file.file : file).filter(isPath)
-        .filter((path) => statSync(path).isFile())
-    ) {
+    for (const path of filesIn(values[name])) {
       if (/(?:^|\/)(?!\.\.?\/)[^/]+\/+(?:\.\/+)*\.\.(?:\/|$)/.test(path)) {
         throw usageError(`${quote(path)} has ".." behind a folder, which the command could replace; write it without`);
       }
@@ -50,6 +46,12 @@ export function protectFiles(
     pins: [...pins, "--tmpfs", PINS],
     covers: [...isSecret].flatMap(([path, secret]) => ["--ro-bind", secret ? "/dev/null" : path, path]),
   };
+}
+
+/** A pipe is left out: it has been read to its end. */
+function filesIn(setting: unknown): string[] {
+  const paths = listOf(setting ?? []).map((file) => file instanceof RuleList ? file.file : file).filter(isPath);
+  return paths.filter((path) => statSync(path).isFile());
 }
 
 /** The folders on the way to `path` that the command could move aside, to put another file in its place. */
