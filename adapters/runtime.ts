@@ -25,6 +25,8 @@ export type OnSocket = (socket: Socket, peer: Peer) => void;
 export interface Runtime {
   readonly name: string;
   listen(options: ListenOptions, onSocket: OnSocket): Promise<Listener>;
+  /** What `reusePort` needs, if that is missing. */
+  lackedForReusePort?(): string | undefined;
   dial(...args: Parameters<Network["dial"]>): Promise<NativeSocket>;
   /** Whether an address belongs to this machine. */
   isLocal(address: string): boolean;

@@ -59,6 +59,10 @@ export function count(text: string, pattern: RegExp): number {
   return found;
 }
 
+export function counted(number: number, noun: string): string {
+  return `${number} ${noun}${number === 1 ? "" : "s"}`;
+}
+
 export function shorten(text: string, length: number): string {
   return text.length > length ? `${text.slice(0, length)}...` : text;
 }

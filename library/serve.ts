@@ -34,6 +34,8 @@ export function prepare(runtime: Runtime, options: ServeOptions): { listening: L
   checkVersion(config);
   // Elsewhere the runtimes ignore it, or the system gives every connection to one process.
   if (listening.reusePort && process.platform !== "linux") throw usageError("`reusePort` works only on Linux");
+  const lacked = listening.reusePort && runtime.lackedForReusePort?.();
+  if (lacked) throw usageError(`\`reusePort\` needs ${lacked}`);
   for (const name of ["tlsCert", "tlsClientCa", "upstreamCa"] as const) {
     const pem = config.settings[name];
     if (pem) naming(name, () => checkCertificate(pem));

@@ -1,4 +1,3 @@
-import { usageError } from "../../core/errors.ts";
 import { codeOf, dialError } from "../errors.ts";
 import { finishDial, startDial } from "../net/dial.ts";
 import { BACKLOG, type OnSocket, type Runtime } from "../runtime.ts";
@@ -28,8 +27,6 @@ export const deno: Runtime = {
   name: "Deno",
 
   async listen({ address, port, reusePort }, onSocket) {
-    // Without the flag, which also brings listenDatagram, Deno would end the process.
-    if (reusePort && !("listenDatagram" in Deno)) throw usageError("`reusePort` needs deno run --unstable-net");
     if (address === "0.0.0.0" || address === "::") await openProbe();
     const listener = Deno.listen({ hostname: address, port, tcpBacklog: BACKLOG, ...reusePort && { reusePort } });
     let closed = false;
@@ -42,6 +39,9 @@ export const deno: Runtime = {
       },
     };
   },
+
+  // Without the flag, which also brings listenDatagram, Deno would end the process.
+  lackedForReusePort: () => "listenDatagram" in Deno ? undefined : "deno run --unstable-net",
 
   async dial(hostname, port, { localAddress, signal }) {
     if (localAddress) {

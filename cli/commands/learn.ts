@@ -5,7 +5,7 @@ import { fileError } from "../../adapters/files.ts";
 import { usageError } from "../../core/errors.ts";
 import { encodingOf } from "../../core/options/decode.ts";
 import { authority, isLoopbackHost, parseTarget } from "../../core/policy/target.ts";
-import { printable, shorten } from "../../core/text.ts";
+import { counted, printable, shorten } from "../../core/text.ts";
 import type { ProxyRecord } from "../../mod.ts";
 import { print, say } from "../output/streams.ts";
 import { outcomeOf, type Row, Tally } from "../output/tally.ts";
@@ -29,7 +29,7 @@ export async function learnCommand({ words, afterDashes }: Args): Promise<number
       if (found === 0) skipped++;
     });
   }
-  say(`read ${records} records; skipped ${skipped} lines that are not records`);
+  say(`read ${counted(records, "record")}; skipped ${counted(skipped, "line")} without one`);
   if (records === 0 && skipped > 0) throw usageError("no records to learn from; --log-file and --log json write them");
   if (tally.overflow > 0) throw usageError(`the logs name more than ${MAX_DESTINATIONS} destinations; split them`);
 

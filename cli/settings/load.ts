@@ -2,6 +2,7 @@ import { isPath, loadRuleFile, readTextFile, RULE_FILES } from "../../adapters/f
 import { messageOf, usageError } from "../../core/errors.ts";
 import { listOf } from "../../core/options/values.ts";
 import { RuleList } from "../../core/policy/rule_list.ts";
+import { counted } from "../../core/text.ts";
 import { say } from "../output/streams.ts";
 import { checkThreadCanStart, matchesHash } from "../passwords/hash_thread.ts";
 import { authenticator, parseHtpasswd } from "../passwords/htpasswd.ts";
@@ -37,7 +38,7 @@ export function describeLists({ options }: Gathered, { onlyIfOdd = false } = {})
     const lists = listOf(options[name] ?? []).filter((list) => list instanceof RuleList);
     for (const { file, size, notes, doubts } of lists) {
       if (!onlyIfOdd || notes.length > 0) {
-        say([`${file}: ${size} ${size === 1 ? "rule" : "rules"}`, ...notes].join("; "));
+        say([`${file}: ${counted(size, "rule")}`, ...notes].join("; "));
       }
       if (name === "denyFile") {
         for (const doubt of doubts) say(`warning: ${file} may block less than you meant: ${doubt}`);

@@ -1,4 +1,5 @@
 import { ProxyError } from "../errors.ts";
+import { shorten } from "../text.ts";
 import { type Address, isLoopback } from "./address.ts";
 import { isWhollySpecial, specialKind } from "./guard.ts";
 import type { RangeMap } from "./range_map.ts";
@@ -62,25 +63,30 @@ export function judgeByRules(policy: Policy, target: Target): Verdict {
     if (rule) return deniedBy(rule, target);
   }
   if (policy.allowLoopback && isLoopbackHost(target)) return { rule: "allow-loopback" };
-  const { rules, isDefault, owner } = policy.allow;
+  const { rules, isDefault } = policy.allow;
   const rule = rules.match(target);
   if (rule) return { rule: isDefault ? "allow * (default)" : describe("allow", rule) };
 
   const isUsualPort = hasPort(policy.allowPort, target.port);
   if (isUsualPort && policy.report) return { rule: "no allow rule", wouldDeny: true };
   const exact = authority(target);
-  const fix = owner !== undefined
-    ? `add "${exact}" to allow in [users.${owner}]`
-    : isDefault && !(target.address && specialKind(target.address))
-    ? `add ${target.port} to --allow-port`
-    : `add --allow ${exact}`;
   const message = isUsualPort
     ? `${exact} is not on the allow list`
     : `port ${target.port} is not allowed for ${target.host}`;
   return {
     rule: isUsualPort ? "no allow rule" : "allow-port",
-    refusal: new ProxyError("http_request_denied", message, { detail: `to allow it, ${fix}` }),
+    refusal: new ProxyError("http_request_denied", message, { detail: `to allow it, ${remedy(policy, target)}` }),
   };
+}
+
+/** A flag replaces its default, so the advice says how to keep what is allowed now. */
+function remedy({ allow: { isDefault, owner }, allowPort }: Policy, target: Target): string {
+  const exact = authority(target);
+  if (owner !== undefined) return `add "${exact}" to allow in [users.${owner}]`;
+  if (!isDefault) return `add --allow ${exact}`;
+  if (target.address && specialKind(target.address)) return `add --allow ${exact}, with --allow "*" for other hosts`;
+  const ports = allowPort.map(([first, last]) => first === last ? first : `${first}-${last}`);
+  return `add ${target.port} to --allow-port, which is now ${shorten(ports.join(), 100)}`;
 }
 
 /** Those of a name's addresses that may be dialled. If there is none, `verdict` says why. */

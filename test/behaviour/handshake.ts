@@ -96,7 +96,7 @@ export function handshake(test) {
         "\r\nProxy-Connection: close\r\n",
       ]
     ) assert(head.includes(line), line);
-    assertMatch((await proxy.records.next()).reason, /add 25 to --allow-port/);
+    assertMatch((await proxy.records.next()).reason, /add 25 to --allow-port, which is now 80,443,563$/);
   });
 
   test("challenges with 407 and accepts the retry on a new connection", async (world) => {

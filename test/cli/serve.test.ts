@@ -56,6 +56,7 @@ describe("underpass", () => {
         ["--log xml", /--log: "xml" is not pretty, json or none/],
         ["explian a.test:443", /underpass explain/],
         ["--user ann hunter2", /unexpected argument/],
+        ["frob", /unexpected argument; the commands are serve, run, explain, learn, connect, forward/],
         [`-p ${port}`, new RegExp(`cannot listen on 127.0.0.1:${port}: the port is in use`)],
         ["--check --listen 0.0.0.0:0", /open proxy.*--user, --allow-client/],
         ["--allow-file missing.txt", /--allow-file: cannot read "missing.txt": no such file/],
@@ -223,8 +224,10 @@ describe("underpass", () => {
 
   test("shares a port with --reuse-port, or says why it cannot", async (t) => {
     if (RUNTIME === "node20" || RUNTIME === "deno") {
-      const { status, stderr } = await execute(t, cli(["-p", "0", "--reuse-port"]));
-      assert(status === 2 && /--reuse-port needs (Node 22|deno run --unstable-net)/.test(stderr), stderr);
+      for (const flags of [["-p", "0"], ["--check"]]) {
+        const { status, stderr } = await execute(t, cli([...flags, "--reuse-port"]));
+        assert(status === 2 && /--reuse-port needs (Node 22|deno run --unstable-net)/.test(stderr), stderr);
+      }
       if (RUNTIME === "node20") return;
     }
     const command = commandFor(RUNTIME, BUNDLE, ["--allow-net", "--unstable-net"]);

@@ -15,7 +15,7 @@ import { check } from "../check.ts";
 import { keepHeapSmall } from "./heap.ts";
 
 export async function serveCommand({ flags, words, afterDashes }: Args): Promise<number> {
-  rejectWords([...words, ...afterDashes]);
+  rejectWords([...words, ...afterDashes], { hasFlags: Object.keys(flags).length > 0 });
   if (flags.check) return check(await loadSettings(flags));
 
   // These come first: loading a long list takes a while, and unhandled they end the process or open Node's debugger.
@@ -85,17 +85,20 @@ function announce({ url, adminUrl }: ProxyServer, { options }: Gathered): void {
   const listen = String(options.listen ?? options.port);
   const everywhere = /^(?:0\.0\.0\.0|\[::\]):/.test(listen) ? " and every other address" : "";
   const login = options.user || options.users || options.authenticate ? " -U NAME:PASSWORD" : "";
-  say(`listening on ${url}${everywhere}, with ${runtime.name}; try: curl -x ${url}${login} https://example.com`);
+  const host = options.allow || options.allowFile ? "ALLOWED_HOST" : "example.com";
+  say(`listening on ${url}${everywhere}, with ${runtime.name}; try: curl -x ${url}${login} https://${host}`);
   if (adminUrl) say(`status and metrics on ${adminUrl}`);
   if (!isPermitted({ name: "env" })) say("UNDERPASS_* variables are read only as far as --allow-env permits");
 }
 
-function rejectWords([word]: string[]): void {
+function rejectWords([word]: string[], { hasFlags }: { hasFlags: boolean }): void {
   if (word === undefined) return;
   const command = nearest(word, Object.keys(HELP));
   const advice = command
     ? `a command comes first, as in "underpass ${command} ..."`
-    : "a flag takes one value; see --help";
+    : hasFlags
+    ? "a flag takes one value; see --help"
+    : `the commands are ${Object.keys(HELP).join(", ")}`;
   // A stray word may be the second half of a login.
   throw usageError(
     `unexpected ${command || /^[\w-]+(?:\.[\w-]+)+$|^\d+$/.test(word) ? quote(word) : "argument"}; ${advice}`,
