@@ -1,4 +1,4 @@
-// test.ts SUITE [WORD...]: runs the jobs whose names have those words, as many at a time as there are cores.
+// test.ts SUITE [WORD...]: runs the jobs whose names have those words, a few at a time.
 
 import { spawn } from "node:child_process";
 import { once } from "node:events";
@@ -37,9 +37,9 @@ const onEach = (folder: string): Job[] =>
 
 const SUITES: Record<string, Job[]> = {
   main: [
+    ...RUNTIMES.map((runner) => ({ name: `wire on ${runner}`, runner, folder: "wire" })),
     ...onEach("cli"),
     { name: "properties and simulation", runner: "node24", folder: "property" },
-    ...RUNTIMES.map((runner) => ({ name: `wire on ${runner}`, runner, folder: "wire" })),
     { name: "core in memory", runner: "node24", folder: "core" },
   ],
   interop: onEach("interop"),
@@ -97,7 +97,9 @@ async function run({ name, runner, folder, subject, binary }: Job): Promise<void
 console.log(RUNTIMES.map((runtime) => `${runtime} ${versionOf(runtime)}`).join(", "));
 const [suite, ...words] = process.argv.slice(2);
 const queue = SUITES[suite].filter(({ name }) => words.every((word) => name.includes(word)));
-await Promise.all(Array.from({ length: Math.min(availableParallelism(), 4) }, async () => {
+// The main suite's jobs spend a third of their time waiting for timers.
+const jobsAtOnce = Math.min(availableParallelism() + Number(suite === "main"), 4);
+await Promise.all(Array.from({ length: jobsAtOnce }, async () => {
   while (queue.length > 0) await run(queue.shift()!);
 }));
 console.log(`${passed} passed, ${failed} failed`);
