@@ -18,6 +18,7 @@ export class BunSocket extends StreamSocket {
   /** The memory of the last chunk, if it is to be freed when the next is asked for. */
   #toFree: ArrayBuffer | undefined;
   #paused = false;
+  #hasSentFin = false;
   #closed = false;
 
   static readonly handlers: Bun.SocketHandler<BunSocket | undefined> = {
@@ -85,6 +86,7 @@ export class BunSocket extends StreamSocket {
   /** Not `end()`, which closes both directions. */
   protected sendFin(): void {
     if (this.#closed) throw connectionLost();
+    this.#hasSentFin = true;
     this.#native.shutdown();
   }
 
@@ -99,7 +101,8 @@ export class BunSocket extends StreamSocket {
   destroy(reset: boolean): void {
     if (this.#closed) return;
     this.#closed = true;
-    if (reset) this.#native.terminate();
+    // After our FIN, a reset would only destroy the end of a whole stream.
+    if (reset && !this.#hasSentFin) this.#native.terminate();
     else this.#native.close();
   }
 }

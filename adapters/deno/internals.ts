@@ -3,7 +3,7 @@
 
 import { binding, type Handle } from "../net/binding.ts";
 
-/** A write that is still blocked after this long has unsent bytes before it, which no FIN can overtake. */
+/** A write that is still blocked after this long has unsent bytes before it, so the reset overtakes the FIN. */
 const WRITE_WAIT_MS = 100;
 
 export type Conn =

@@ -7,6 +7,8 @@ import { type Conn, core, reset, ridOf, setKeepAlive, twinOf } from "./internals
 
 /** A pending read holds its buffer, so this is what an idle socket costs. */
 const smallPool = new BufferPool(600, Infinity);
+/** The kernel takes this much, whatever the peer does. */
+const NEVER_BLOCKS_BYTES = 16_384;
 
 export class DenoSocket extends StreamSocket {
   readonly releasesChunks = true;
@@ -19,7 +21,8 @@ export class DenoSocket extends StreamSocket {
   #state: "open" | "ending" | "closed" = "open";
   #lastRead: Promise<unknown> | undefined;
   #lastWrite: Promise<unknown> | undefined;
-  /** Held while a write waits for room, in case it has to be reset meanwhile. */
+  #bytesWritten = 0;
+  /** Held from the first write that may block: by then it is too late to get one for a reset. */
   #twin: Handle | undefined;
   #owesKeepAlive = false;
 
@@ -61,25 +64,12 @@ export class DenoSocket extends StreamSocket {
 
   write(chunk: Uint8Array): Promise<void> {
     if (this.#state === "closed") throw connectionLost();
+    if ((this.#bytesWritten += chunk.length) > NEVER_BLOCKS_BYTES) this.#twin ??= twinOf(this.#conn);
     const write = this.#rid === undefined ? this.#conn.write(chunk) : core!.write(this.#rid, chunk);
     return this.#lastWrite = write.then((written) => {
       if (this.#owesKeepAlive) this.keepAlive();
-      if (written < chunk.length) return this.#writeRest(chunk.subarray(written));
+      if (written < chunk.length) return this.write(chunk.subarray(written));
     }, throwLost);
-  }
-
-  async #writeRest(rest: Uint8Array): Promise<void> {
-    if (this.#state !== "closed") this.#twin = twinOf(this.#conn);
-    try {
-      while (rest.length > 0 && this.#state !== "closed") {
-        rest = rest.subarray(await this.#conn.write(rest).catch(throwLost));
-      }
-    } finally {
-      this.#twin?.close();
-      this.#twin = undefined;
-    }
-    if (rest.length > 0) throw connectionLost();
-    if (this.#owesKeepAlive) this.keepAlive();
   }
 
   protected sendFin(): Promise<void> {
@@ -106,6 +96,7 @@ export class DenoSocket extends StreamSocket {
     if (this.#medium) mediumPool.forfeit();
     if (withReset && state === "open") reset(this.#conn, [this.#lastRead, this.#lastWrite], this.#twin).catch(ignore);
     else this.#conn.close();
+    this.#twin?.close();
     this.receiveReset();
   }
 }
