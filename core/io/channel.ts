@@ -35,6 +35,10 @@ export class Channel {
     return this.#writing !== undefined && !this.closed;
   }
 
+  get isSleeping(): boolean {
+    return this.#sleepTimer !== undefined && !this.closed;
+  }
+
   read(): Promise<Read> {
     this.#onGone = undefined;
     if (this.#held?.length) return Promise.resolve({ done: false, value: this.#held.shift()! });
@@ -133,9 +137,9 @@ export class Channel {
 
   /** A pause in reading that leaves no timer behind: if the channel closes meanwhile, it never ends. */
   sleep(ms: number): Promise<void> {
-    return new Promise((resolve) => {
+    return new Promise<void>((resolve) => {
       if (!this.closed) this.#sleepTimer = setTimeout(resolve, ms);
-    });
+    }).then(() => this.#sleepTimer = undefined);
   }
 
   keepAlive(): void {

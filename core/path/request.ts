@@ -33,6 +33,7 @@ export interface Attempt {
   readonly protocol?: Protocol;
   readonly method?: string;
   readonly target?: Target;
+  readonly channel?: Channel;
   readonly watchdog?: Watchdog;
   /** Says no, or breaks off an answer that has begun. Gives true if the client was told the error's status. */
   refuse(error: ProxyError): Promise<boolean>;

@@ -1,4 +1,4 @@
-import { chmodSync, existsSync, readdirSync, readFileSync, renameSync, symlinkSync } from "node:fs";
+import { chmodSync, existsSync, linkSync, readdirSync, readFileSync, renameSync, symlinkSync } from "node:fs";
 import net from "node:net";
 import process from "node:process";
 import { describe } from "node:test";
@@ -24,6 +24,13 @@ async function unixServer(t, path) {
   chmodSync(path, 0o777);
   t.defer(() => server.close());
   return heard;
+}
+
+/** What the kernel has yet to send from sockets on `port`. */
+function unsentFrom(port) {
+  const suffix = `:${port.toString(16).toUpperCase().padStart(4, "0")}`;
+  return readFileSync("/proc/net/tcp", "utf8").split("\n").map((line) => line.trim().split(/\s+/))
+    .reduce((sum, [, from, , , queues]) => sum + (from?.endsWith(suffix) ? parseInt(queues, 16) : 0), 0);
 }
 
 /** The processes whose command line has `marker` in it. */
@@ -133,6 +140,39 @@ describe("run --isolate", () => {
     }
   });
 
+  test("waits for the command's last upload under --max-bandwidth", async (t) => {
+    const [sink, user] = [await origin(t), await ordinaryUser(t)];
+    const script =
+      `/usr/bin/python3 -c 'import socket; socket.create_connection(("site.test", ${sink.port})).send(bytes(60000))'`;
+    user.begin(user.command([...ISOLATE, ...allowing(sink.port), "--max-bandwidth", "10kB"], script));
+    const server = await sink.next();
+    assertEquals([(await server.bytes(Infinity)).length, server.ending], [60_000, "fin"]);
+  });
+
+  test("waits for a slow client of a published port to take all that the command sent", async (t) => {
+    const [user, port] = [await ordinaryUser(t), await freePort()];
+    const program = `import socket
+server = socket.create_server(("127.0.0.1", ${port})); print("listening", flush=True)
+s, _ = server.accept(); print("accepted", flush=True); n = 0
+while input() == "more": s.sendall(bytes(30000)); n += 30000
+print(n)`;
+    user.write("serve.py", program);
+    const running = user.begin(user.command([...ISOLATE, "--publish", String(port)], "exec /usr/bin/python3 serve.py"));
+    await running.says(/listening/, "stdout");
+    const client = await dial(t, port);
+    await running.says(/accepted/, "stdout");
+    // More is sent until the host's socket has stopped taking it, and the rest waits in the proxy.
+    for (let same = 0, before; same < 3; same = before === (before = unsentFrom(port)) && before > 1e5 ? same + 1 : 0) {
+      running.child.stdin.write("more\n");
+      await new Promise((resolve) => setTimeout(resolve, 15));
+    }
+    running.child.stdin.end("done\n");
+    const [sent] = await running.says(/^\d+$/, "stdout");
+    // The slowness is what is tested.
+    await new Promise((resolve) => setTimeout(resolve, 3000));
+    assertEquals([(await client.bytes(Infinity)).length, client.ending], [Number(sent), "fin"]);
+  });
+
   test("leaves the command a blocking output, and lets it use bubblewrap itself", async (t) => {
     const user = await ordinaryUser(t);
     const script =
@@ -218,6 +258,26 @@ describe("run --isolate", () => {
     );
     const refused = await user.run([...ISOLATE, "--allow-file", "link"], "touch ran");
     assert(refused.status === 2 && /is a link/.test(refused.stderr) && !existsSync(`${user.home}/ran`), refused.stderr);
+  });
+
+  test("protects files and sockets under a second mount too, and refuses what it cannot protect", async (t) => {
+    const users = readFileSync(`${ROOT}test/stored/v1/passwords.txt`, "utf8");
+    const user = await ordinaryUser(t, { "a/allow.txt": "a.test\n", "a/users": users, "b/mount-point": "" });
+    const heard = await unixServer(t, `${user.home}/a/s`);
+    const flags = [...ISOLATE, "--allow-file", "a/allow.txt", "--htpasswd", "a/users", "--user", "job:x"];
+    const bwrap = ["bwrap", "--dev-bind", "/", "/"];
+    const script = outcomes("echo x >> b/allow.txt", "grep ann b/users", "nc -zU b/s", "cat b/allow.txt");
+    const twice = await user.begin([...bwrap, "--bind", "a", `${user.home}/b`, ...user.command(flags, script)]).ended;
+    assertEquals([answers(twice.stdout), heard], ["no no no yes", []], twice.stderr);
+
+    const binding =
+      `import socket, subprocess, sys; s = socket.socket(1); s.bind(b"\\xff"); sys.exit(subprocess.call(sys.argv[1:]))`;
+    const odd = [...bwrap, "--unshare-net", "/usr/bin/python3", "-c", binding, ...user.command(ISOLATE, "touch ran")];
+    assertMatch((await user.begin(odd).ended).stderr, /whose name is not UTF-8/);
+
+    linkSync(`${user.home}/a/allow.txt`, `${user.home}/twin`);
+    assertMatch((await user.run(flags, "touch ran")).stderr, /has another hard link/);
+    assert(!existsSync(`${user.home}/ran`));
   });
 
   test("exits 2 with the remedy, and runs nothing, without bubblewrap or user namespaces", async (t) => {

@@ -1,5 +1,4 @@
 import { setTimeout as sleep } from "node:timers/promises";
-import type { Channel } from "../../../core/io/channel.ts";
 import { say } from "../../output/streams.ts";
 
 /** Connections of anything that the command left running are waited for this long. */
@@ -7,13 +6,13 @@ const QUIET_MS = 2500;
 export const MAX_FLUSH_MS = 60_000;
 const POLL_MS = 50;
 
-/** Waits for `ended`, but only while one of the `outgoing` channels has lately been held up with the command's bytes. */
-export async function flush(ended: Promise<unknown>, outgoing: () => Channel[]): Promise<void> {
+/** Waits for `ended`, but only while the command's last bytes have lately been held up on their way out. */
+export async function flush(ended: Promise<unknown>, isHeldUp: () => boolean): Promise<void> {
   const startedAt = performance.now();
   const hasEnded = ended.then(() => true);
   for (let busyAt = startedAt; performance.now() - busyAt < QUIET_MS;) {
     if (await Promise.race([hasEnded, sleep(POLL_MS, false)])) return;
-    if (outgoing().some(({ isWriting }) => isWriting)) busyAt = performance.now();
-    if (busyAt - startedAt > MAX_FLUSH_MS) return say("warning: a slow server had not taken all that the command sent");
+    if (isHeldUp()) busyAt = performance.now();
+    if (busyAt - startedAt > MAX_FLUSH_MS) return say("warning: a slow peer had not taken all that the command sent");
   }
 }

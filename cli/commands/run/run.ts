@@ -2,6 +2,7 @@ import { runtime } from "../../../adapters/current.ts";
 import { usageError } from "../../../core/errors.ts";
 import { type Parsed, parseOptions } from "../../../core/options/table.ts";
 import { boolean, credentials, listOf } from "../../../core/options/values.ts";
+import type { Exchange } from "../../../core/path/exchange.ts";
 import { LOOPBACK_RULES } from "../../../core/policy/rule.ts";
 import { startProxy } from "../../../library/serve.ts";
 import type { ServeOptions } from "../../../mod.ts";
@@ -43,14 +44,16 @@ export async function runCommand({ flags: given, afterDashes: command }: Args): 
   const status = own.isolate
     ? await runIsolated(command, { ...own, url, engine, settings, onLookup: (name) => report.addLookup(name) })
     : await runBehindVariables(command, url);
-  await flush(
-    server.close({ grace: 2 * MAX_FLUSH_MS }),
-    () => [...engine.shared.open].map(({ origin }) => origin!.channel),
-  );
+  await flush(server.close({ grace: 2 * MAX_FLUSH_MS }), () => [...engine.shared.open].some(isUploadHeldUp));
   await server.close({ grace: 0 });
   await log.flush();
   report.print();
   return status === 0 && own.failOnDeny ? report.statusForRefusals() : status;
+}
+
+/** By a slow server, or by --max-bandwidth. */
+function isUploadHeldUp({ attempt, origin }: Exchange): boolean {
+  return origin!.channel.isWriting || attempt.channel!.isSleeping;
 }
 
 /** A variable that asks for safety must not be passed over, so the two switches are read from there too. */

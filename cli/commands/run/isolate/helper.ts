@@ -51,7 +51,7 @@ export async function helperCommand(): Promise<number> {
   const status = await child.status;
   // Connections that the command made as it ended have yet to be accepted.
   await sleep(1);
-  await flush(Promise.all(open), () => [...links]);
+  await flush(Promise.all(open), () => [...links].some(({ isWriting }) => isWriting));
   await stderr.flush();
   await send(control, { status });
   return status;

@@ -78,7 +78,7 @@ export async function runIsolated(command: string[], isolation: Isolation): Prom
     else if (isName(news.lookedUp)) onLookup(news.lookedUp);
   }
   sandbox.kill();
-  await sandbox.status;
+  await Promise.all([sandbox.status, published.close()]);
   if (status === undefined) say("the helper inside has ended, and the command with it");
   return status ?? 1;
 }

@@ -6,20 +6,22 @@ import { basename, dirname, resolve } from "node:path";
 import process from "node:process";
 import { usageError } from "../../../../core/errors.ts";
 import { quote } from "../../../../core/text.ts";
+import { type Mount, withAliases } from "./aliases.ts";
 
 const HOME_PLACES = [".ssh", ".gnupg", ".docker", ".colima", ".lima", ".rd", ".1password"];
 /** For each place that is searched. The nearest entries come first. */
 const SEARCH = { depth: 3, entries: 5000 };
 
 export function hideSockets(
-  { except, isHidden }: { except: readonly string[]; isHidden(path: string): boolean },
+  { except, mounts, isHidden }: { except: readonly string[]; mounts: Mount[]; isHidden(path: string): boolean },
 ): string[] {
   const opened = except.map((path) => {
     const real = socketAt(path);
     if (!real) throw usageError(`\`allowSocket\`: ${quote(path)} is not a Unix socket`);
     return { real, written: `${realpathSync(dirname(resolve(path)))}/${basename(path)}` };
   });
-  const found = new Set([...new Set(candidates())].flatMap((path) => socketAt(path) ?? []));
+  const sockets = [...new Set(candidates(mounts))].flatMap((path) => socketAt(path) ?? []);
+  const found = new Set(sockets.flatMap((path) => withAliases(path, mounts)));
   const isExposed = (path: string): boolean =>
     !isHidden(path) && isReachable(path) && !opened.some(({ real }) => real === path);
   return [
@@ -30,9 +32,13 @@ export function hideSockets(
   ];
 }
 
-function* candidates(): Iterable<string> {
+function* candidates(mounts: Mount[]): Iterable<string> {
   const listed = readFileSync("/proc/net/unix", "utf8").matchAll(/^\S+:(?: +\S+){6} ([^@].*)$/gm);
   const names = new Set([...listed].map(([, name]) => name));
+  const unspeakable = [...names].find((name) => name.includes("\ufffd"));
+  if (unspeakable) {
+    throw usageError(`--isolate cannot hide the Unix socket ${quote(unspeakable)}, whose name is not UTF-8`);
+  }
   const relative = [...names].filter((name) => !name.startsWith("/"));
   // The kernel keeps a path as it was written, so a relative one may start at any process's folder.
   const processes = relative.length > 0 ? readdirSync("/proc").filter((name) => /^\d+$/.test(name)) : [];
@@ -42,10 +48,9 @@ function* candidates(): Iterable<string> {
   for (const folder of new Set(bound.map(dirname))) yield* search(folder, 1);
 
   // The kernel lists no socket of another network namespace, such as one that is mounted into this container.
-  for (const line of readFileSync("/proc/self/mountinfo", "utf8").trim().split("\n")) {
-    const path = line.split(" ")[4].replace(/\\(\d{3})/g, (_, octal) => String.fromCharCode(parseInt(octal, 8)));
-    if (/ - (?:nfs|cifs|smb|fuse|autofs)/.test(line)) continue; // Asking these may hang.
-    yield path;
+  for (const { point, type } of mounts) {
+    // Asking these may hang.
+    if (!/^(?:nfs|cifs|smb|fuse|autofs)/.test(type)) yield point;
   }
   for (const value of Object.values(process.env)) {
     yield* /^(?:unix:(?:path=|\/\/)?)?(\/[^,;]{1,200})/.exec(value!)?.slice(1) ?? [];
@@ -77,7 +82,7 @@ function socketAt(path: string): string | undefined {
 }
 
 /** Inside, root has no right to pass through other users' closed folders, and neither has bubblewrap. */
-function isReachable(path: string): boolean {
+export function isReachable(path: string): boolean {
   const folder = dirname(path);
   if (process.getuid!() !== 0 || folder === path) return true;
   const { uid, gid, mode } = attempt(() => lstatSync(folder)) ?? { uid: 1, gid: 1, mode: 0 };

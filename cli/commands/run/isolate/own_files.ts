@@ -10,6 +10,8 @@ import { RuleList } from "../../../../core/policy/rule_list.ts";
 import { quote } from "../../../../core/text.ts";
 import { SERVE_FLAGS } from "../../../settings/flags.ts";
 import type { Gathered } from "../../../settings/sources.ts";
+import { type Mount, withAliases } from "./aliases.ts";
+import { isReachable } from "./host_sockets.ts";
 
 const PINS = "/run/underpass/pins";
 const SECRET_FILES = ["htpasswd", "tlsKey"];
@@ -18,7 +20,7 @@ const MAY_HOLD_A_LOGIN = /@|\\[uUx]|password|^\s*["']?user\b/m;
 /** `pins` keep folders where they are, and `covers` go over the files. */
 export function protectFiles(
   settings: Gathered,
-  isHidden: (path: string) => boolean,
+  { mounts, isHidden }: { mounts: Mount[]; isHidden(path: string): boolean },
 ): { pins: string[]; covers: string[] } {
   const values: Record<string, unknown> = { ...settings, ...settings.options };
   const isSecret = new Map<string, boolean>();
@@ -29,11 +31,15 @@ export function protectFiles(
         throw usageError(`${quote(path)} has ".." behind a folder, which the command could replace; write it without`);
       }
       const real = realpathSync(path);
-      if (isHidden(real)) continue;
-      for (const folder of movableFolders(resolve(path))) folders.add(folder);
+      for (const folder of isHidden(real) ? [] : movableFolders(resolve(path))) folders.add(folder);
       const holdsSecret = SECRET_FILES.includes(name) ||
         name === "config" && MAY_HOLD_A_LOGIN.test(readTextFile(path).text);
-      isSecret.set(real, holdsSecret || isSecret.get(real) === true);
+      if (statSync(real).nlink > 1 && (holdsSecret || mayChange(real))) {
+        throw usageError(`${quote(path)} has another hard link, by which the command could reach it; give a copy`);
+      }
+      for (const alias of withAliases(real, mounts).filter((alias) => !isHidden(alias) && isReachable(alias))) {
+        isSecret.set(alias, holdsSecret || isSecret.get(alias) === true);
+      }
     }
   }
   // A folder that is mounted on cannot be renamed, wherever that mount is. Made out of sight, it does not come between
@@ -71,9 +77,9 @@ function* movableFolders(path: string): Iterable<string> {
   yield* movableFolders(resolve(parent, readlinkSync(real)));
 }
 
-function mayChange(folder: string): boolean {
+function mayChange(path: string): boolean {
   try {
-    if (statSync(folder).uid !== process.getuid!()) accessSync(folder, constants.W_OK);
+    if (statSync(path).uid !== process.getuid!()) accessSync(path, constants.W_OK);
     return true;
   } catch {
     return false;

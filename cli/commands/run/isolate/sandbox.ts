@@ -10,6 +10,7 @@ import { type ProxyError, usageError } from "../../../../core/errors.ts";
 import type { Gathered } from "../../../settings/sources.ts";
 import { ownCommand } from "../../../system/self.ts";
 import { PASSED_SIGNALS } from "../child.ts";
+import { isBelow, readMounts } from "./aliases.ts";
 import { hideSockets } from "./host_sockets.ts";
 import { HELPER_COMMAND, LINK_PATH, TOKEN_VARIABLE } from "./link.ts";
 import { protectFiles } from "./own_files.ts";
@@ -62,13 +63,14 @@ export function startSandbox(
   const helper = [...ownCommand(["--allow-all"]), HELPER_COMMAND];
   const run = emptyRun([process.cwd(), ...pathFolders(), ...helper]);
   const isHidden = (path: string): boolean => run.hides(path) || path.startsWith(`${realpathSync(folder)}/`);
-  const files = protectFiles(settings, isHidden);
+  const host = { mounts: readMounts(), isHidden };
+  const files = protectFiles(settings, host);
   const mounts = [
     ...run.mounts,
     ...files.pins,
     ...["--bind", `${folder}/link`, LINK_PATH],
     ...ownNames(folder),
-    ...hideSockets({ except: allowSocket, isHidden }),
+    ...hideSockets({ ...host, except: allowSocket }),
     ...files.covers,
   ];
   const { HOME, PATH, DENO_DIR, XDG_CACHE_HOME } = process.env;
@@ -93,14 +95,13 @@ function emptyRun(needed: string[]): { mounts: string[]; hides(path: string): bo
   const kept = [...KEPT_IN_RUN.map((name) => `/run/${name}`), ...needed.filter((path) => path.startsWith("/run/"))]
     .filter((path) => existsSync(path));
   const userFolder = process.env.XDG_RUNTIME_DIR;
-  const isBelow = (path: string) => (folder: string): boolean => `${path}/`.startsWith(`${folder}/`);
   return {
     mounts: [
       ...emptied.flatMap((path) => ["--tmpfs", path]),
       ...userFolder?.startsWith("/run/") ? ["--perms", "0700", "--dir", userFolder] : [],
       ...kept.flatMap((path) => ["--bind", path, path]),
     ],
-    hides: (path) => emptied.some(isBelow(path)) && !kept.some(isBelow(path)),
+    hides: (path) => emptied.some((folder) => isBelow(path, folder)) && !kept.some((folder) => isBelow(path, folder)),
   };
 }
 
