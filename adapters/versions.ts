@@ -2,7 +2,7 @@ import process from "node:process";
 import { usageError } from "../core/errors.ts";
 
 /** The oldest version of each runtime that passes the wire suite. */
-export const OLDEST: Readonly<Record<string, string>> = { Node: "20.18.1", Deno: "2.9.0", Bun: "1.5.0" };
+export const OLDEST: Readonly<Record<string, string>> = { Node: "20.18.1", Deno: "2.9.5", Bun: "1.5.0" };
 
 /** What is known to fail silently, or has never been seen to work, before which version. */
 const NEEDS = {
