@@ -1,5 +1,5 @@
 import { closeSync, fstatSync, openSync, readSync } from "node:fs";
-import { setImmediate } from "node:timers/promises";
+import { setTimeout as sleep } from "node:timers/promises";
 import { messageOf, ProxyError, usageError } from "../core/errors.ts";
 import { decodeFile, encodingOf } from "../core/options/decode.ts";
 import { SETTINGS } from "../core/options/settings.ts";
@@ -13,6 +13,7 @@ import { codeOf } from "./errors.ts";
 const MAX_FILE_BYTES = 128 * 2 ** 20;
 /** A block of a list takes a few milliseconds to read. */
 const BLOCK_BYTES = 2 ** 15;
+const WORK_BETWEEN_RESTS_MS = 8;
 
 export const RULE_FILES = ["allowFile", "denyFile"] as const;
 
@@ -75,11 +76,14 @@ function* readRuleFile(path: string): Generator<void, RuleList> {
   return list;
 }
 
-/** Lets tunnels move between its steps. */
+/** Rests so that tunnels can move. `setImmediate` would not do: Deno runs some 60 of them before it looks at a socket. */
 export async function loadRuleFile(path: string): Promise<RuleList> {
-  for (const steps = readRuleFile(path);; await setImmediate()) {
-    const step = steps.next();
-    if (step.done) return step.value;
+  for (const steps = readRuleFile(path);; await sleep(1)) {
+    const restAt = performance.now() + WORK_BETWEEN_RESTS_MS;
+    do {
+      const step = steps.next();
+      if (step.done) return step.value;
+    } while (performance.now() < restAt);
   }
 }
 

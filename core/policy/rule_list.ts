@@ -10,6 +10,7 @@ const PAGE_RULES = 4096;
 /** The numbers that are kept for each rule. `next` is the following rule with the same bucket, plus one. */
 const HASH = 0, LINE = 1, TEXT_END = 2, NEXT = 3, NUMBERS = 4;
 const PAGES_PER_STEP = 16;
+const BUCKETS_PER_STEP = 2 ** 16;
 const MAX_PARSED_RULES = 256;
 
 interface Page {
@@ -82,6 +83,8 @@ export class RuleList {
     this.#closePage();
     for (const lengths of Object.values(this.prefixLengths)) lengths.sort((a, b) => b - a);
     const buckets = new Uint32Array(2 ** Math.ceil(Math.log2(this.size + 1)));
+    // The first write to fresh memory is slow, and the scattered ones below would all fall into one step.
+    for (let at = 0; at < buckets.length; at += BUCKETS_PER_STEP) yield void buckets.fill(0, at, at + BUCKETS_PER_STEP);
     // Backwards, so that of two rules with one key, the earlier is found first.
     for (let page = this.#pages.length - 1; page >= 0; page--) {
       const { numbers } = this.#pages[page];
