@@ -40,6 +40,7 @@ export function serveHttp2(socket: Socket, { maxStreams, onStream }: Http2Option
       opened.setLocalWindowSize(CONNECTION_WINDOW_BYTES);
       opened.on("stream", (native: ServerHttp2Stream, _: unknown, _flags: number, raw?: string[]) => {
         const stream = new Http2Socket(native, raw!, transport);
+        if ("Deno" in globalThis) salvageBeforeDestroy(native, stream);
         const id = native.id!;
         streams.set(id, stream);
         native.on("close", () => streams.delete(id));
@@ -74,5 +75,14 @@ function destroyLate(session: ServerHttp2Session, transport: Transport): void {
   session.destroy = (error, code) => {
     transport.deafen();
     setImmediate(() => destroy(error, code));
+  };
+}
+
+/** After a client's GOAWAY, Deno destroys a stream that both sides have ended, with all that is yet to be read of it. */
+function salvageBeforeDestroy(native: ServerHttp2Stream, stream: Http2Socket): void {
+  const destroy = native.destroy.bind(native);
+  native.destroy = (error) => {
+    stream.salvage();
+    return destroy(error);
   };
 }

@@ -134,6 +134,64 @@ describe("HTTP/2", () => {
     }
   });
 
+  for (const who of ["client", "proxy"]) {
+    test(`delivers the end of an upload that outlasts its origin's end and the ${who}'s GOAWAY`, async (t) => {
+      const { origin, proxy } = await session(t, { maxBandwidth: "50kB" });
+      const client = await proxy.send(
+        PREFACE + frame(1, 4, 1, block([[":method", "CONNECT"], [":authority", origin.target]])),
+      );
+      const server = await origin.next();
+      await server.end();
+      await client.through(frame(0, 1, 1));
+      const settingsAck = frame(4, 1, 0);
+      const upload = frame(0, 0, 1, "b".repeat(10_000)).repeat(10) + frame(0, 1, 1);
+      client.send(settingsAck + upload + frame(6, 0, 0, "all sent"));
+      await client.through("all sent");
+      if (who === "client") client.send(frame(7, 0, 0, "\0".repeat(8)));
+      else proxy.close();
+      const { length } = await server.text();
+      assertEquals([length, server.ending, (await proxy.records.next()).error], [100_000, "fin", undefined]);
+    });
+  }
+
+  test("resets an upload that a GOAWAY and the client's FIN cut off after the origin's end", async (t) => {
+    const { origin, proxy } = await session(t, { maxBandwidth: "100kB" });
+    for (const code of ["\0", "\x02"]) {
+      const client = await proxy.send(
+        PREFACE + frame(1, 4, 1, block([[":method", "CONNECT"], [":authority", origin.target]])),
+      );
+      await (await origin.next()).end();
+      await client.through(frame(0, 1, 1));
+      await client.send(frame(0, 0, 1, "b".repeat(10_000)).repeat(6) + frame(7, 0, 0, "\0".repeat(7) + code));
+      client.end();
+      assertEquals((await proxy.records.next()).error, "connection_terminated");
+    }
+  });
+
+  test("reads on after a write has failed, to what the client sent before it left", async (t) => {
+    const { origin, proxy } = await session(t);
+    const client = await proxy.send(
+      PREFACE + frame(1, 4, 1, block([[":method", "CONNECT"], [":authority", origin.target]])),
+    );
+    const server = await origin.next();
+    await client.send(frame(6, 0, 0, "all read")).then(() => client.through("all read"));
+    // Each PING asks for a write.
+    await client.send((frame(6, 0, 0, "12345678") + frame(0, 0, 1, "b".repeat(500))).repeat(100) + frame(0, 1, 1));
+    client.close();
+    assertEquals((await server.text()).length, 50_000);
+  });
+
+  test("records a connection over the limit that has opened no stream yet", async (t) => {
+    const { proxy, connect } = await session(t, { maxConnections: 1 });
+    await connect().response;
+    await (await proxy.send(PREFACE)).text();
+    assertEquals(pick(await proxy.records.next(), "protocol", "error", "status"), {
+      protocol: "h2",
+      error: "connection_limit_reached",
+      status: undefined,
+    });
+  });
+
   test("takes a reset with the code NO_ERROR for a reset, also after the origin's end", async (t) => {
     const { origin, proxy } = await session(t);
     const client = await proxy.send(

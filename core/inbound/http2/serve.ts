@@ -3,6 +3,7 @@ import { LINGER_MS } from "../../http/reply.ts";
 import { NOWHERE, pump } from "../../io/pump.ts";
 import { halfCloseLimit, idleTooLong } from "../../io/relay.ts";
 import type { Http2Session, Http2Stream } from "../../network.ts";
+import { refuseAttempt } from "../../path/path.ts";
 import type { Connection } from "../connection.ts";
 import { Http2Request } from "./request.ts";
 
@@ -23,6 +24,7 @@ class Http2Connection {
   /** The requests that were let in. The connection's own slot is good for one of them. */
   #admitted = 0;
   #abandoned = 0;
+  #hasAsked = false;
 
   constructor(connection: Connection) {
     this.#connection = connection;
@@ -33,7 +35,8 @@ class Http2Connection {
   }
 
   async serve(): Promise<void> {
-    const { watchdog, shared, channel, turnedAway } = this.#connection;
+    const { watchdog, shared, channel, client, turnedAway } = this.#connection;
+    const startedAt = performance.now();
     const session = this.#session;
     this.#connection.onDrain = () => session.goAway();
     if (shared.isDraining) session.goAway();
@@ -45,6 +48,11 @@ class Http2Connection {
       return watchdog.wait(session.closed, patience, idleTooLong).catch(ignore);
     });
     session.destroy();
+    if (turnedAway && !this.#hasAsked) {
+      // Without a stream the client cannot be told why, but the operator can.
+      const refuse = (): Promise<boolean> => Promise.resolve(false);
+      await refuseAttempt(shared, { client, startedAt, protocol: "h2", refuse }, turnedAway);
+    }
     // Tunnels may still be passing on what came before. They have their own limits, but shutdown must reach them.
     watchdog.guard((reason) => watchdog.isCancelled && this.#cancelAll(reason), 0, idleTooLong);
     await Promise.all(this.#open.values());
@@ -65,6 +73,7 @@ class Http2Connection {
       return this.#count({ isAbandoned: true });
     }
     if (this.#open.size === 0 && !turnedAway) watchdog.limit(0, idleTooLong);
+    this.#hasAsked = true;
     const request = new Http2Request(this.#connection, stream);
     this.#open.set(request, this.#serve(request));
   }
