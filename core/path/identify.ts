@@ -35,6 +35,9 @@ function checkClient({ clients, tls }: Config, { address, certificate }: Client)
   if (tls?.clientCa !== certificate?.ca) {
     throw new ProxyError("http_request_denied", "the rules for client certificates have changed; connect again");
   }
+  if (certificate && !certificate.name) {
+    throw new ProxyError("tls_certificate_error", "the client's certificate has no common name", { status: 403 });
+  }
 }
 
 async function logIn(context: Context, { address }: Client, login: Request["login"]): Promise<Identity> {

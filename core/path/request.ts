@@ -16,7 +16,7 @@ export interface Client {
   /** An IP address; behind a listed balancer, the one that its PROXY header gave. */
   readonly address: string;
   /** Its certificate's common name, and the CA that vouched for it. */
-  readonly certificate?: { readonly name: string; readonly ca: string };
+  readonly certificate?: { readonly name?: string; readonly ca: string };
   readonly kept: KeptOrigin;
 }
 

@@ -56,9 +56,5 @@ async function acceptTls(connection: Connection, tls: NonNullable<Config["tls"]>
     throw error;
   });
   connection.channel = new Channel(socket);
-  if (!tls.clientCa) return;
-  if (!commonName) {
-    throw new ProxyError("tls_certificate_error", "the client's certificate has no common name", { status: 403 });
-  }
-  connection.client = { ...connection.client, certificate: { name: commonName, ca: tls.clientCa } };
+  if (tls.clientCa) connection.client = { ...connection.client, certificate: { name: commonName, ca: tls.clientCa } };
 }

@@ -10,6 +10,7 @@ import { connectHead, digest, noise } from "../support/peer.ts";
 import { socketWorld } from "../support/socket_world.ts";
 import { peerOver } from "../support/sockets.ts";
 import { eventually, pick, test } from "../support/test.ts";
+import { socksRequest } from "../support/ways_in.ts";
 
 const LISTENER = { tlsCert: server.cert, tlsKey: server.key };
 
@@ -154,6 +155,20 @@ describe("TLS", () => {
       });
     }
   }
+
+  test("refuses a certificate without a name in the client's own protocol", async (t) => {
+    const world = socketWorld(t);
+    const origin = await world.origin();
+    const proxy = await world.proxy({ ...LISTENER, tlsClientCa: ca.cert, socks: true });
+    const client = tlsClient(t, proxy, certificate("", { issuer: ca }));
+    client.send(`\x05\x01\0${socksRequest("127.0.0.1", origin.port)}`);
+    assertEquals([...await client.bytes(4)], [5, 0, 5, 1]);
+    assertEquals(pick(await proxy.records.next(), "protocol", "error"), {
+      protocol: "socks5",
+      error: "tls_certificate_error",
+    });
+    assertEquals(origin.peers.all.length, 0);
+  });
 
   test("ends a stalled handshake at the head timeout", async (t) => {
     const proxy = await socketWorld(t).proxy({ ...LISTENER, headTimeout: 200 });
