@@ -71,11 +71,6 @@ export class Transport extends NodeDuplex {
     });
   }
 
-  /** A failed write must not end the session: what the client sent before it left is still to be read. */
-  override _write(chunk: Uint8Array, encoding: string, done: () => void): void {
-    super._write(chunk, encoding, () => done());
-  }
-
   /** A session that is over may only finish writing. Closing is left to the core, which knows when that loses nothing. */
   override destroy(error?: Error): this {
     if (error) this.emit("left");

@@ -25,8 +25,10 @@ export class NodeDuplex extends Duplex {
     }, (error) => this.destroy(error));
   }
 
+  /** A failure is left for a read to report: here it would end the stream before the peer's last bytes were read. */
   override _write(chunk: Uint8Array, _encoding: string, done: Done): void {
-    this.#channel.write(chunk).then(() => done(), done);
+    const next = (): void => done();
+    this.#channel.write(chunk).then(next, next);
   }
 
   override _writev(chunks: { chunk: Uint8Array }[], done: Done): void {
