@@ -31,6 +31,9 @@ function frame(type, flags, id, payload = "") {
 const PREFACE = `PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n${frame(4, 0, 0)}`;
 const block = (fields) =>
   fields.map((field) => `\0${field.map((text) => String.fromCharCode(text.length) + text).join("")}`).join("");
+const connectBlock = ({ target }) => block([[":method", "CONNECT"], [":authority", target]]);
+/** The start of a connection that asks for one tunnel, on stream 1. */
+const opening = (origin) => PREFACE + frame(1, 4, 1, connectBlock(origin));
 
 describe("HTTP/2", () => {
   if (versionLackedFor("HTTP/2")) {
@@ -67,7 +70,7 @@ describe("HTTP/2", () => {
 
   test("holds back an origin whose client opened every window and reads nothing", async (t) => {
     const { origin, proxy } = await session(t);
-    const head = block([[":method", "CONNECT"], [":authority", origin.target]]);
+    const head = connectBlock(origin);
     await proxy.send(
       PREFACE + frame(4, 0, 0, "\0\x04\x7f\0\0\0") + frame(8, 0, 0, "\x7f\0\0\0") + frame(1, 4, 1, head),
     );
@@ -99,7 +102,7 @@ describe("HTTP/2", () => {
   test("ends a connection that opens and resets streams in a flood", async (t) => {
     let asked = 0;
     const { origin, proxy } = await session(t, { decide: () => new Promise(() => asked++) });
-    const head = block([[":method", "CONNECT"], [":authority", origin.target]]);
+    const head = connectBlock(origin);
     const pairs = Array.from(
       { length: 20_000 },
       (_, i) => frame(1, 4, 2 * i + 1, head) + frame(3, 0, 2 * i + 1, "\0\0\0\x08"),
@@ -111,9 +114,7 @@ describe("HTTP/2", () => {
 
   test("ends the tunnels of a connection that is lost", async (t) => {
     const { origin, proxy } = await session(t);
-    const client = await proxy.send(
-      PREFACE + frame(1, 4, 1, block([[":method", "CONNECT"], [":authority", origin.target]])),
-    );
+    const client = await proxy.send(opening(origin));
     const server = await origin.next();
     await eventually(() => proxy.tunnels().length === 1);
     client.close();
@@ -122,7 +123,7 @@ describe("HTTP/2", () => {
 
   test("delivers what a client sent before it reset its stream or closed its connection", async (t) => {
     const { origin, proxy } = await session(t, { maxBandwidth: "200kB" });
-    const head = block([[":method", "CONNECT"], [":authority", origin.target]]);
+    const head = connectBlock(origin);
     for (const last of [frame(3, 0, 1, "\0\0\0\x08"), frame(0, 1, 1), ""]) {
       const client = await proxy.send(PREFACE + frame(1, 4, 1, head));
       const server = await origin.next();
@@ -137,9 +138,7 @@ describe("HTTP/2", () => {
   for (const who of ["client", "proxy"]) {
     test(`delivers the end of an upload that outlasts its origin's end and the ${who}'s GOAWAY`, async (t) => {
       const { origin, proxy } = await session(t, { maxBandwidth: "50kB" });
-      const client = await proxy.send(
-        PREFACE + frame(1, 4, 1, block([[":method", "CONNECT"], [":authority", origin.target]])),
-      );
+      const client = await proxy.send(opening(origin));
       const server = await origin.next();
       await server.end();
       await client.through(frame(0, 1, 1));
@@ -157,9 +156,7 @@ describe("HTTP/2", () => {
   test("resets an upload that a GOAWAY and the client's FIN cut off after the origin's end", async (t) => {
     const { origin, proxy } = await session(t, { maxBandwidth: "100kB" });
     for (const code of ["\0", "\x02"]) {
-      const client = await proxy.send(
-        PREFACE + frame(1, 4, 1, block([[":method", "CONNECT"], [":authority", origin.target]])),
-      );
+      const client = await proxy.send(opening(origin));
       await (await origin.next()).end();
       await client.through(frame(0, 1, 1));
       await client.send(frame(0, 0, 1, "b".repeat(10_000)).repeat(6) + frame(7, 0, 0, "\0".repeat(7) + code));
@@ -170,9 +167,7 @@ describe("HTTP/2", () => {
 
   test("reads on after a write has failed, to what the client sent before it left", async (t) => {
     const { origin, proxy } = await session(t);
-    const client = await proxy.send(
-      PREFACE + frame(1, 4, 1, block([[":method", "CONNECT"], [":authority", origin.target]])),
-    );
+    const client = await proxy.send(opening(origin));
     const server = await origin.next();
     await client.send(frame(6, 0, 0, "all read")).then(() => client.through("all read"));
     // Each PING asks for a write.
@@ -194,9 +189,7 @@ describe("HTTP/2", () => {
 
   test("takes a reset with the code NO_ERROR for a reset, also after the origin's end", async (t) => {
     const { origin, proxy } = await session(t);
-    const client = await proxy.send(
-      PREFACE + frame(1, 4, 1, block([[":method", "CONNECT"], [":authority", origin.target]])),
-    );
+    const client = await proxy.send(opening(origin));
     await (await origin.next()).end();
     await client.through(frame(0, 1, 1));
     client.send(frame(0, 0, 1, "cut") + frame(3, 0, 1, "\0\0\0\0"));
@@ -208,7 +201,7 @@ describe("HTTP/2", () => {
     const [origin, proxy] = [await world.origin(), await world.proxy({ http2: true, headTimeout: 200 })];
     const windows = frame(4, 0, 0, "\0\x04\x7f\0\0\0") + frame(8, 0, 0, "\x7f\0\0\0");
     const client = await proxy.send(
-      PREFACE + windows + frame(1, 4, 1, block([[":method", "CONNECT"], [":authority", origin.target]])),
+      PREFACE + windows + frame(1, 4, 1, connectBlock(origin)),
     );
     const server = await origin.next();
     client.send(frame(0, 1, 1, "request"));
