@@ -14,6 +14,7 @@ const STATUS_OF = {
   tls_certificate_error: 502,
   http_protocol_error: 502,
   http_response_incomplete: 502,
+  http_response_body_size: 502,
   proxy_loop_detected: 502,
   connection_limit_reached: 503,
   dns_timeout: 504,

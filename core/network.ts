@@ -27,11 +27,17 @@ export interface Socket extends Duplex {
   destroy?(reset: boolean): void;
   /** True if `writable` keeps no reference to a chunk once its write has settled. */
   readonly releasesChunks?: boolean;
+  /** True if a write arrives at once, so that a reset behind it destroys nothing. */
+  readonly isInProcess?: boolean;
   /** Called by a reader that from now on is done with each chunk before it reads the next. */
   reuseChunks?(): void;
   /** Switches TCP keep-alive on. */
   keepAlive?(): void;
+  /** Its own end and the peer's, while it is open. */
+  ends?(): Ends | undefined;
 }
+
+export type Ends = Readonly<Record<"local" | "remote", { readonly address: string; readonly port: number }>>;
 
 /** Who is at the other end of an accepted connection. */
 export interface Peer {

@@ -2,7 +2,8 @@
 
 import type net from "node:net";
 import { connectionLost } from "../../core/errors.ts";
-import { NodeSocket } from "../net/socket.ts";
+import type { Ends } from "../../core/network.ts";
+import { endsOf, NodeSocket } from "../net/socket.ts";
 import { KEEP_ALIVE_IDLE_MS, StreamSocket } from "../streams/stream_socket.ts";
 
 /** Smaller chunks are left to the collector. */
@@ -88,6 +89,10 @@ export class BunSocket extends StreamSocket {
     if (this.#closed) throw connectionLost();
     this.#hasSentFin = true;
     this.#native.shutdown();
+  }
+
+  ends(): Ends | undefined {
+    return endsOf(this.#native);
   }
 
   unref(): void {

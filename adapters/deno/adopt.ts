@@ -8,13 +8,17 @@ import { DenoSocket } from "./socket.ts";
 
 /** That is private API, so the wrapper is kept if it looks different. */
 export function adopt(wrapper: net.Socket): DenoSocket | NodeSocket {
+  const addresses = {
+    localAddr: { hostname: wrapper.localAddress!, port: wrapper.localPort! },
+    remoteAddr: { hostname: wrapper.remoteAddress!, port: wrapper.remotePort! },
+  };
   const rid = core && (wrapper as { _handle?: { takeStream?(): number } })._handle?.takeStream?.();
   if (rid === undefined) return new NodeSocket(wrapper);
   wrapper.destroy();
-  return new DenoSocket(connOf(rid));
+  return new DenoSocket({ ...connOf(rid), ...addresses });
 }
 
-function connOf(rid: number): Conn {
+function connOf(rid: number): Omit<Conn, "localAddr" | "remoteAddr"> {
   const { internalRidSymbol, read, write, shutdown, close, unrefOpPromise } = core!;
   let isReferenced = true;
   return {

@@ -8,7 +8,8 @@ const WRITE_WAIT_MS = 100;
 
 export type Conn =
   & Pick<Deno.TcpConn, "read" | "write" | "closeWrite" | "close" | "unref">
-  & Partial<Pick<Deno.TcpConn, "setNoDelay" | "setKeepAlive">>;
+  & Partial<Pick<Deno.TcpConn, "setNoDelay" | "setKeepAlive">>
+  & Record<"localAddr" | "remoteAddr", { hostname: string; port: number }>;
 
 /** What lies under `Deno.Conn`, whose own `read` allocates as much as all the rest of a message does. */
 export interface Core {

@@ -1,4 +1,5 @@
 import { connectionLost, ignore, throwLost } from "../../core/errors.ts";
+import type { Ends } from "../../core/network.ts";
 import { concat } from "../../core/text.ts";
 import type { Handle } from "../net/binding.ts";
 import { BufferPool, mediumPool, pool } from "../streams/buffers.ts";
@@ -76,6 +77,14 @@ export class DenoSocket extends StreamSocket {
     if (this.#state === "closed") throw connectionLost();
     this.#state = "ending";
     return this.#conn.closeWrite();
+  }
+
+  ends(): Ends {
+    const { localAddr, remoteAddr } = this.#conn;
+    return {
+      local: { address: localAddr.hostname, port: localAddr.port },
+      remote: { address: remoteAddr.hostname, port: remoteAddr.port },
+    };
   }
 
   unref(): void {

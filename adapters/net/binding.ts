@@ -20,7 +20,8 @@ export interface Handle {
   shutdown(operation: Operation): number;
   connect(operation: Operation, address: string, port: number): number;
   connect6(operation: Operation, address: string, port: number): number;
-  getpeername(peer: { address?: string }): number;
+  getpeername(into: { address?: string }): number;
+  getsockname(into: { address?: string }): number;
   setNoDelay(on: boolean): number;
   setKeepAlive(on: boolean, seconds: number): number;
   unref(): void;
@@ -41,7 +42,22 @@ export interface Binding {
   kLastWriteWasAsync: number;
 }
 
-const METHODS = ["useUserBuffer", "readStart", "readStop", "writeBuffer", "shutdown", "connect", "connect6", "reset"];
+const METHODS: (keyof Handle)[] = [
+  "useUserBuffer",
+  "readStart",
+  "readStop",
+  "writeBuffer",
+  "shutdown",
+  "connect",
+  "connect6",
+  "getpeername",
+  "getsockname",
+  "setNoDelay",
+  "setKeepAlive",
+  "unref",
+  "reset",
+  "close",
+];
 
 let found: Binding | false | undefined;
 

@@ -2,6 +2,7 @@ import { Buffer } from "node:buffer";
 import type net from "node:net";
 import process from "node:process";
 import { connectionLost } from "../../core/errors.ts";
+import type { Ends } from "../../core/network.ts";
 import { codeOf } from "../errors.ts";
 import { KEEP_ALIVE_IDLE_MS, StreamSocket } from "../streams/stream_socket.ts";
 
@@ -9,6 +10,17 @@ const NOTHING = Buffer.alloc(0);
 /** If a reset arrives together with data, these report a clean end without reading again. */
 export const MISTAKES_RESETS: boolean = !("Deno" in globalThis) && !("Bun" in globalThis) &&
   parseInt(process.versions.node) < 24;
+
+/** Bun's own sockets have the same four names. */
+export function endsOf(
+  { localAddress, localPort, remoteAddress, remotePort }: Pick<
+    net.Socket,
+    `${"local" | "remote"}${"Address" | "Port"}`
+  >,
+): Ends | undefined {
+  if (!localAddress || !remoteAddress) return undefined;
+  return { local: { address: localAddress, port: localPort! }, remote: { address: remoteAddress, port: remotePort! } };
+}
 
 /** A `node:net` socket, on any runtime. */
 export class NodeSocket extends StreamSocket {
@@ -74,6 +86,10 @@ export class NodeSocket extends StreamSocket {
   protected sendFin(): void {
     if (this.native.destroyed) throw connectionLost();
     this.native.end();
+  }
+
+  ends(): Ends | undefined {
+    return endsOf(this.native);
   }
 
   unref(): void {

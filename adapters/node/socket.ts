@@ -1,6 +1,7 @@
 import { Buffer } from "node:buffer";
 import { getSystemErrorName } from "node:util";
 import { connectionLost, ignore } from "../../core/errors.ts";
+import type { Ends } from "../../core/network.ts";
 import { dialError } from "../errors.ts";
 import type { Binding, Handle, Operation } from "../net/binding.ts";
 import { MISTAKES_RESETS } from "../net/socket.ts";
@@ -105,6 +106,11 @@ export class HandleSocket extends StreamSocket {
     this.#handle.shutdown(operation);
   }
 
+  ends(): Ends | undefined {
+    const ends = { local: { address: "", port: 0 }, remote: { address: "", port: 0 } };
+    return this.#handle.getsockname(ends.local) || this.#handle.getpeername(ends.remote) ? undefined : ends;
+  }
+
   unref(): void {
     this.#handle.unref();
   }
@@ -138,7 +144,7 @@ export function dialHandle(
       signal.removeEventListener("abort", cancel);
       if (status === 0 && !signal.aborted) return resolve(new HandleSocket(node, handle));
       handle.close();
-      reject(dialError(status < 0 ? systemError(status) : signal.reason));
+      reject(dialError(status < 0 ? connectError(status, { address, port }) : signal.reason));
     };
     operation.oncomplete = onComplete;
     const status = address.includes(":")
@@ -146,6 +152,18 @@ export function dialHandle(
       : handle.connect(operation, address, port);
     if (status < 0) onComplete(status);
     else signal.addEventListener("abort", cancel);
+  });
+}
+
+/** As `net.connect` words it. */
+function connectError(errno: number, { address, port }: { address: string; port: number }): Error {
+  const code = getSystemErrorName(errno);
+  return Object.assign(new Error(`connect ${code} ${address}:${port}`), {
+    errno,
+    code,
+    syscall: "connect",
+    address,
+    port,
   });
 }
 

@@ -3,7 +3,7 @@ import { setImmediate } from "node:timers";
 import type { TLSSocket } from "node:tls";
 import { connectionLost, ignore } from "../../core/errors.ts";
 import { Channel } from "../../core/io/channel.ts";
-import type { Socket } from "../../core/network.ts";
+import type { Ends, Socket } from "../../core/network.ts";
 import { StreamSocket } from "../streams/stream_socket.ts";
 
 /**
@@ -109,6 +109,10 @@ export class TlsBridge extends StreamSocket {
         else resolve(this.#lastSent);
       });
     });
+  }
+
+  ends(): Ends | undefined {
+    return this.#transport.ends();
   }
 
   keepAlive(): void {

@@ -3,7 +3,7 @@ import tls from "node:tls";
 import { messageOf, usageError } from "../../core/errors.ts";
 
 /** Finds at start-up what would otherwise fail every handshake. */
-export function checkCredentials({ cert, key }: { cert: string; key: string }): void {
+export function checkCredentials({ cert, key }: { cert: string; key: string }, names = "`tlsCert` and `tlsKey`"): void {
   const spki = { type: "spki", format: "pem" } as const;
   try {
     // Deno's node:tls takes a key that is not the certificate's without complaint.
@@ -12,7 +12,7 @@ export function checkCredentials({ cert, key }: { cert: string; key: string }): 
     }
     tls.createSecureContext({ cert, key });
   } catch (cause) {
-    throw usageError(`\`tlsCert\` and \`tlsKey\` do not load as a pair: ${messageOf(cause)}`, cause);
+    throw usageError(`${names} do not load as a pair: ${messageOf(cause)}`, cause);
   }
 }
 

@@ -15,6 +15,7 @@ type Credentials = Parameters<NonNullable<Network["acceptTls"]>>[1];
 
 const MAX_SPARE_SERVERS = 16;
 const MAX_VERIFIED_CERTIFICATES = 10_000;
+const OF_CERTIFICATES = /CERT|SELF_SIGNED|UNABLE_TO|UNKNOWN_CA/;
 
 /**
  * Only a `tls.Server` verifies client certificates, and it does not say which connection a handshake belongs to. So
@@ -98,10 +99,19 @@ export function connectVerified(
   const { host, checkServerIdentity = tls.checkServerIdentity } = options;
   const servername = options.servername || (isIP(host) ? undefined : host);
   const rejectUnauthorized = options.rejectUnauthorized !== false;
-  const secured = tls.connect({ ...options, servername, rejectUnauthorized, checkServerIdentity });
+  let isNameChecked = false;
+  const checkName: typeof checkServerIdentity = (...args) => {
+    const mismatch = checkServerIdentity(...args);
+    isNameChecked = !mismatch;
+    return mismatch;
+  };
+  const secured = tls.connect({ ...options, servername, rejectUnauthorized, checkServerIdentity: checkName });
   return secured.on("error", onFailure).once("secureConnect", () => {
     if (!rejectUnauthorized) return onSecured(secured);
-    const mismatch = secured.authorized && checkServerIdentity(servername ?? host, secured.getPeerCertificate());
+    // A session that the caller resumes was checked when it was made.
+    isNameChecked ||= options.session !== undefined && secured.isSessionReused();
+    const mismatch = secured.authorized && !isNameChecked &&
+      checkName(servername ?? host, secured.getPeerCertificate());
     if (!secured.authorized || mismatch) onFailure(mismatch || secured.authorizationError);
     else onSecured(secured);
   });
@@ -123,8 +133,12 @@ function handshake(
   });
 }
 
+export function isTlsFailure(error: unknown): boolean {
+  return OF_CERTIFICATES.test(codeOf(error)) || /SSL|TLS|EPROTO/.test(codeOf(error));
+}
+
 export function tlsError(cause: unknown): ProxyError {
-  const isCertificate = /CERT|SELF_SIGNED|UNABLE_TO|UNKNOWN_CA/.test(codeOf(cause));
+  const isCertificate = OF_CERTIFICATES.test(codeOf(cause));
   const detail = String(Object(cause).reason ?? messageOf(cause)).trim();
   return isCertificate
     ? new ProxyError("tls_certificate_error", "the TLS certificate was not accepted", { cause, detail })

@@ -1,18 +1,20 @@
 import type { ProxyError } from "../errors.ts";
 import { DONE } from "../io/channel.ts";
 import { refuseAttempt, serveRequest } from "../path/path.ts";
-import type { Request } from "../path/request.ts";
+import type { Request, Wishes } from "../path/request.ts";
 import type { Target } from "../policy/target.ts";
+import type { Origin } from "../route/origin.ts";
 import type { WayIn } from "./connection.ts";
 
 export interface LocalCaller {
-  onAccept(): void;
+  wishes?: Wishes;
+  onAccept(origin: Origin): void;
   /** Before `onAccept`, this is the refusal. After it, it says why the tunnel broke. */
   onFailure(error: ProxyError): void;
 }
 
 /** The way in for code in the same process, which needs no wire to say where it wants to go. */
-export function localWayIn(target: Target, { onAccept, onFailure }: LocalCaller): WayIn {
+export function localWayIn(target: Target, { wishes, onAccept, onFailure }: LocalCaller): WayIn {
   return async ({ shared, client, channel, watchdog, turnedAway }) => {
     let isAccepted = false;
     const request: Request = {
@@ -25,9 +27,10 @@ export function localWayIn(target: Target, { onAccept, onFailure }: LocalCaller)
       version: "1.1",
       channel,
       watchdog,
-      accept() {
+      wishes,
+      accept(origin) {
         isAccepted = true;
-        onAccept();
+        onAccept(origin);
         return DONE;
       },
       refuse(error) {

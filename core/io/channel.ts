@@ -1,5 +1,5 @@
 import { connectionLost, ignore, ProxyError } from "../errors.ts";
-import type { Direct, Read, Socket } from "../network.ts";
+import type { Direct, Ends, Read, Socket } from "../network.ts";
 import type { Parsed, Parser } from "./parser.ts";
 import { overStreams, streamsOver } from "./streams.ts";
 
@@ -146,6 +146,10 @@ export class Channel {
     if (!this.closed) this.socket.keepAlive?.();
   }
 
+  ends(): Ends | undefined {
+    return this.closed ? undefined : this.socket.ends?.();
+  }
+
   close(reset = false): void {
     if (this.closed) return;
     this.closed = true;
@@ -174,6 +178,7 @@ export class Channel {
       end: () => this.end().finally(() => finish("write")),
     };
     const destroy = (reset: boolean): void => this.close(reset);
-    return { ...streamsOver(direct, destroy), direct, destroy, keepAlive: () => this.keepAlive() };
+    const ends = (): Ends | undefined => this.ends();
+    return { ...streamsOver(direct, destroy), direct, destroy, keepAlive: () => this.keepAlive(), ends };
   }
 }

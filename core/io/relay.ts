@@ -142,7 +142,8 @@ class Relay {
     const received = traffic.bytesDown + traffic.bytesUp - sent;
     const floor = sent > 0 && (this.#lost === lost || received >= UPLOAD_BYTES) ? WRITER_SETTLE_MS : 0;
     const ms = Math.max(floor, Math.min(SETTLE.maxMs, Math.floor(sent / SETTLE.bytesPerMs)));
-    if (ms === 0 || this.#lost === survivor || survivor.closed) return this.#finish(connectionLost());
+    const isSettled = ms === 0 || survivor.socket.isInProcess;
+    if (isSettled || this.#lost === survivor || survivor.closed) return this.#finish(connectionLost());
     this.#lost = lost;
     lost.close();
     watchdog.limit(ms, connectionLost);

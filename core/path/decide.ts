@@ -13,7 +13,7 @@ import type { Target } from "../policy/target.ts";
 import type { OnAnswer } from "../route/http_connect.ts";
 import { speaksHttp, type Upstream } from "../route/upstream.ts";
 import { runHook } from "./hook.ts";
-import type { Request } from "./request.ts";
+import type { Request, Wishes } from "./request.ts";
 import type { Context, Shared } from "./shared.ts";
 
 export interface Route {
@@ -22,6 +22,7 @@ export interface Route {
   readonly upstreams: readonly Upstream[];
   readonly localAddress?: Address;
   readonly found: Findings;
+  readonly lookUp?: Wishes["lookUp"];
   /** For the CONNECT to an HTTP upstream. */
   readonly headers?: readonly Field[];
   readonly onAnswer?: OnAnswer;

@@ -12,14 +12,24 @@ import { type Dialled, race } from "../route/race.ts";
 import type { Answer } from "../route/resolver.ts";
 import { speaksHttp, takesNames, type Upstream } from "../route/upstream.ts";
 import type { Route } from "./decide.ts";
-import type { Request } from "./request.ts";
+import type { Request, Wishes } from "./request.ts";
 import type { Context } from "./shared.ts";
 
 /** Reaches the far side. A name that is looked up here has its addresses vetted first. */
-export function dial(context: Context, request: Request, route: Route): Promise<Origin> {
+export function dial(context: Context, request: Request, decided: Route): Promise<Origin> {
+  const route = request.wishes ? asWished(decided, request.wishes) : decided;
   return route.upstreams.length > 0
     ? dialUpstreams(context, request, route)
     : dialDirect(context, request.target, route);
+}
+
+function asWished(route: Route, { localAddress = route.localAddress, lookUp }: Wishes): Route {
+  if (route.localAddress && route.localAddress.text !== localAddress?.text) {
+    throw new ProxyError("http_request_denied", "the rules choose another local address", {
+      detail: "see --local-address",
+    });
+  }
+  return { ...route, localAddress, lookUp };
 }
 
 async function dialDirect(context: Context, target: Target, route: Route): Promise<Origin> {
@@ -38,12 +48,13 @@ async function dialDirect(context: Context, target: Target, route: Route): Promi
   }
 }
 
-async function resolveAndVet(context: Context, target: Target, { policy }: Route): Promise<Answer> {
+async function resolveAndVet(context: Context, target: Target, { policy, lookUp }: Route): Promise<Answer> {
   const { config: { resolver, settings }, shared: { isOwnPort }, watchdog } = context;
   const vet = (addresses: readonly Address[]): Vetting => vetAll(policy, { target, addresses, isOwnPort });
-  const known = resolver.known(target.host);
+  const known = lookUp ? undefined : resolver.known(target.host);
   const { addresses, late }: Answer = known ? { addresses: known } : await watchdog.run(async (signal) => {
-    const { addresses, late } = await resolver.lookUp(target.host, signal);
+    const { addresses, late } =
+      await (lookUp?.(target.host, { resolver, signal }) ?? resolver.lookUp(target.host, signal));
     // A refusal is final only when the other family has answered too.
     return late && vet(addresses).verdict ? { addresses: [...addresses, ...await late] } : { addresses, late };
   }, { ms: settings.connectTimeout, onTimeout: () => lookupTooSlow(target) });

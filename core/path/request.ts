@@ -8,8 +8,10 @@ import type { Channel } from "../io/channel.ts";
 import type { Watchdog } from "../io/watchdog.ts";
 import type { Config } from "../options/config.ts";
 import type { Protocol } from "../options/types.ts";
+import type { Address } from "../policy/address.ts";
 import type { Target } from "../policy/target.ts";
-import type { KeptOrigin } from "../route/origin.ts";
+import type { KeptOrigin, Origin } from "../route/origin.ts";
+import type { Answer, Resolver } from "../route/resolver.ts";
 
 /** Who is at the other end, for as long as a connection lasts. */
 export interface Client {
@@ -55,6 +57,14 @@ export interface Request extends Attempt {
   readonly watchdog: Watchdog;
   /** Set for plain HTTP. Any other request asks for a tunnel. */
   readonly message?: Message;
+  readonly wishes?: Wishes;
   /** Says yes to a tunnel. */
-  accept(): Promise<void>;
+  accept(origin: Origin): Promise<void>;
+}
+
+/** How a caller in this process wants its target reached. The rules and the guard hold all the same. */
+export interface Wishes {
+  readonly localAddress?: Address;
+  /** Takes the place of the resolver, for the target's name. */
+  lookUp?(name: string, options: { resolver: Resolver; signal: AbortSignal }): Promise<Answer>;
 }

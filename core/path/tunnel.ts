@@ -23,7 +23,7 @@ export async function tunnel(
   reached(context, exchange, origin);
   request.client.kept.drop();
   exchange.status = 200;
-  const accepted = request.accept();
+  const accepted = request.accept(origin);
   if (accepted !== DONE) await watchdog.wait(accepted.catch(throwLost), config.settings.idleTimeout, idleTooLong);
   if (requiresTls(config, request.target)) await checkHello(context, request, route.policy);
   return relay(request.channel, origin.channel, relayOptions(context, carriage));
