@@ -6,7 +6,8 @@
  */
 
 import { runtime } from "./adapters/current.ts";
-import { type Client, type ClientOptions, createClientOn } from "./library/client/client.ts";
+import { createClientOn } from "./library/client/client.ts";
+import type { Client, ClientOptions } from "./library/client/types.ts";
 
 export { ProxyError } from "./core/errors.ts";
 export type { Decision, ProxyRecord, RequestInfo } from "./core/options/types.ts";
@@ -14,5 +15,5 @@ export type { Client, ClientOptions };
 
 /** Makes a client. A bad option rejects at once, and names itself. */
 export function createClient(options: ClientOptions = {}): Promise<Client> {
-  return new Promise((resolve) => resolve(createClientOn(runtime, options)));
+  return createClientOn(runtime, options);
 }

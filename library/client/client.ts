@@ -1,5 +1,4 @@
-import type { Agent } from "node:http";
-import type { Duplex } from "node:stream";
+import type { Socket } from "node:net";
 import { networkOf } from "../../adapters/network.ts";
 import type { Runtime } from "../../adapters/runtime.ts";
 import { requireVersionFor } from "../../adapters/versions.ts";
@@ -7,27 +6,16 @@ import type { Network } from "../../core/network.ts";
 import { naming } from "../../core/options/table.ts";
 import { text } from "../../core/options/values.ts";
 import { authority, parseTarget } from "../../core/policy/target.ts";
-import type { ProxyControls } from "../../core/proxy.ts";
 import { Engine } from "../../core/server/engine.ts";
-import { type Opener, TunnelAgent } from "./agent.ts";
-import { guardedFetch } from "./fetch.ts";
-import { type ClientOptions, compileForClient } from "./options.ts";
-import { secure } from "./secure.ts";
+import { TunnelAgent } from "./agent.ts";
+import { established, type Opener } from "./opener.ts";
+import { type ClientConfig, compileForClient } from "./options.ts";
+import { Securer } from "./secure.ts";
+import type { ClientSocket } from "./socket.ts";
 import { Tunnels } from "./tunnels.ts";
+import type { Client, ClientOptions } from "./types.ts";
 
-export type { ClientOptions };
-
-/** Ways to connect that all go through the same rules. Each connection is one request, with one record. */
-export interface Client extends ProxyControls<ClientOptions> {
-  /** The standard `fetch`. A refusal rejects with a `ProxyError`. */
-  readonly fetch: (input: string | URL | Request, init?: RequestInit) => Promise<Response>;
-  /** One agent for `node:http` and `node:https`, and for the libraries that take one. */
-  readonly agent: Agent;
-  /** A connection to `"host:port"`, for libraries that take a `net.Socket`. `signal` cancels only the attempt. */
-  socket(target: string, options?: { signal?: AbortSignal | undefined }): Promise<Duplex>;
-}
-
-export function createClientOn(runtime: Runtime, options: ClientOptions): Client {
+export async function createClientOn(runtime: Runtime, options: ClientOptions): Promise<Client> {
   requireVersionFor("the client");
   const network: Network = {
     ...networkOf(runtime),
@@ -35,18 +23,18 @@ export function createClientOn(runtime: Runtime, options: ClientOptions): Client
     dial: (...args) => runtime.dial(...args).then((socket) => (socket.unref(), socket)),
   };
   let current = { ...options };
-  let { config, ca } = compileForClient(options, network);
-  const engine = new Engine(config, network);
+  let compiled = compileForClient(options, network);
+  let securer = securerFor(compiled);
+  const engine = new Engine(compiled.config, network);
   const tunnels = new Tunnels(engine);
 
-  const open: Opener = async (host, port, tls) => {
+  const open: Opener = (host, port, { tls, wordReset, ...options }) => {
     const target = parseTarget(authority({ host: host.replace(/^\[(.*)\]$/, "$1"), port }));
-    const tunnel = await tunnels.open(target);
-    if (!tls) return tunnel;
-    return secure(tunnel, { ...tls, ca: tls.ca ?? ca, host: target.host }, config.settings.connectTimeout);
+    const openTunnel = (): ClientSocket => Object.assign(tunnels.open(target, options), wordReset && { wordReset });
+    return tls ? securer.secure(openTunnel, target.host, tls) : openTunnel();
   };
   const agent = new TunnelAgent(open);
-  const { fetch, retire } = guardedFetch(open);
+  const { fetch, retire } = (await loadFetch()).guardedFetch(open, () => compiled.maxBodySize);
 
   /** A connection that was kept alive would carry a request that the rules never saw. */
   function retireConnections(): void {
@@ -63,17 +51,31 @@ export function createClientOn(runtime: Runtime, options: ClientOptions): Client
   return {
     fetch,
     agent,
-    socket: async (target, { signal } = {}) =>
-      await tunnels.open(naming("target", () => parseTarget(text(target))), signal),
+    async socket(given, { signal } = {}) {
+      const target = naming("target", () => parseTarget(text(given)));
+      signal?.throwIfAborted();
+      return await established(tunnels.open(target), "connect", signal) as unknown as Socket;
+    },
     tunnels: () => engine.tunnels(),
     disconnect: (id) => engine.disconnect(id),
     update(changes) {
-      ({ config, ca } = compileForClient({ ...current, ...changes }, network));
-      engine.replaceConfig(config);
+      compiled = compileForClient({ ...current, ...changes }, network);
+      securer = securerFor(compiled);
+      engine.replaceConfig(compiled.config);
       current = { ...current, ...changes };
       retireConnections();
     },
     close,
     [Symbol.asyncDispose]: () => close(),
   };
+}
+
+function securerFor({ credentials, config }: ClientConfig): Securer {
+  return new Securer(credentials, config.settings.connectTimeout);
+}
+
+/** The first undici to load becomes the dispatcher of Node's own `fetch`. Using `Response` loads Node's own. */
+function loadFetch(): Promise<typeof import("./fetch.ts")> {
+  new Response();
+  return import("./fetch.ts");
 }

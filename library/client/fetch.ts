@@ -1,15 +1,15 @@
 // undici's fetch, taking and giving the runtime's own objects.
 
-import type { Socket } from "node:net";
 // On Bun, the bare name is a shim that ignores `dispatcher`.
-import undici from "undici/index.js";
-import { badRequest, ignore, ProxyError } from "../../core/errors.ts";
-import type { Opener } from "./agent.ts";
-import { HIDES_STREAM_STATE, watching } from "./stream_state.ts";
+import undici, { type Dispatcher } from "undici/index.js";
+import { badRequest, ProxyError } from "../../core/errors.ts";
 import { bodyFor, bodyOfRequest } from "./body.ts";
+import type { Opener } from "./opener.ts";
+import { Pool } from "./pool.ts";
+import { responseFrom, sizeCheck } from "./response.ts";
+import { HIDES_STREAM_STATE, watching } from "./stream_state.ts";
 
 type UndiciInit = NonNullable<Parameters<typeof undici.fetch>[1]>;
-type UndiciResponse = Awaited<ReturnType<typeof undici.fetch>>;
 
 export type Fetch = (input: string | URL | Request, init?: RequestInit) => Promise<Response>;
 
@@ -25,76 +25,48 @@ const STANDARD_MEMBERS = [
   "referrerPolicy",
 ] as const;
 
-export function guardedFetch(open: Opener): { fetch: Fetch; retire(): void } {
-  const newPool = (): InstanceType<typeof undici.Agent> =>
-    new undici.Agent({
-      connect({ hostname, port, protocol }, done) {
-        const isSecure = protocol === "https:";
-        open(hostname, Number(port || (isSecure ? 443 : 80)), isSecure ? { ALPNProtocols: ["http/1.1"] } : undefined)
-          .then((socket) => done(null, socket as Socket), (error) => done(error, null));
-      },
-    });
-  let pool = newPool();
-  // Each redirect asks anew, and so never meets a pool that was retired meanwhile.
-  const dispatcher = { dispatch: (...args: Parameters<typeof pool.dispatch>) => pool.dispatch(...args) };
-
+export function guardedFetch(open: Opener, maxBodySize: () => number | undefined): { fetch: Fetch; retire(): void } {
+  let pool = new Pool(open);
   return {
     async fetch(input, init) {
       const request = input instanceof Request ? input : undefined;
-      const url = new URL(request?.url ?? input as string | URL);
-      if (url.protocol !== "http:" && url.protocol !== "https:") {
-        throw badRequest("only http: and https: URLs are fetched");
-      }
-      const watched = HIDES_STREAM_STATE ? watching(dispatcher) : undefined;
-      const options: Record<string, unknown> = { dispatcher: watched?.dispatcher ?? dispatcher, duplex: "half" };
+      const url = checkedUrl(request?.url ?? String(input));
+      const options: Record<string, unknown> = { duplex: "half" };
       for (const name of STANDARD_MEMBERS) {
         const value = init?.[name] !== undefined ? init[name] : request?.[name] || undefined;
         if (value !== undefined) options[name] = value;
       }
       const headers = init?.headers ?? request?.headers;
       options.headers = headers instanceof Headers ? [...headers] : headers;
-      options.body = bodyFor(init?.body) ?? (request?.body ? await bodyOfRequest(request) : undefined);
+      const body = bodyFor(init?.body) ?? (request?.body ? bodyOfRequest(request) : undefined);
+      options.body = body instanceof Promise ? await body : body;
+      const signal = options.signal as AbortSignal | undefined;
+      // Each redirect asks anew, and so never meets a pool that was retired meanwhile.
+      const dispatcher: Pick<Dispatcher, "dispatch"> = {
+        dispatch: (asked, handler) => pool.dispatch(asked, handler, signal),
+      };
+      const watched = HIDES_STREAM_STATE ? watching(dispatcher, signal) : undefined;
+      options.dispatcher = watched?.dispatcher ?? dispatcher;
       try {
-        const response = await undici.fetch(url.href, options as UndiciInit);
-        if (watched && response.body) watched.mend(response.body);
-        return new FetchedResponse(response.body as ReadableStream | null, response);
+        const response = await undici.fetch(url, options as UndiciInit);
+        const limit = maxBodySize();
+        return responseFrom(response, [...watched ? [watched.check] : [], ...limit ? [sizeCheck(limit)] : []]);
       } catch (error) {
         throw error instanceof TypeError && error.cause instanceof ProxyError ? error.cause : error;
       }
     },
     retire() {
-      pool.close().catch(ignore);
-      pool = newPool();
+      pool.retire();
+      pool = new Pool(open);
     },
   };
 }
 
-/** Adds what no constructor sets. It also keeps `source` alive: undici cancels the body of one that is collected. */
-class FetchedResponse extends Response {
-  readonly #source: UndiciResponse;
-
-  constructor(body: ReadableStream | null, source: UndiciResponse) {
-    const { status, statusText } = source;
-    // The constructor takes neither a status above 599 nor every text that a server may send with it.
-    super(body, { status: Math.min(status, 599), statusText: /^[ -~]*$/.test(statusText) ? statusText : "" });
-    this.#source = source;
-    const { headers } = this;
-    for (const [name, value] of source.headers) headers.append(name, value);
-  }
-
-  static {
-    for (const name of ["url", "redirected", "type", "status"] as const) {
-      Object.defineProperty(this.prototype, name, {
-        get(this: FetchedResponse) {
-          // The constructor above ours may ask too.
-          return #source in this ? this.#source[name] : Reflect.get(Response.prototype, name, this);
-        },
-      });
-    }
-    Object.defineProperty(this.prototype, "clone", {
-      value(this: FetchedResponse) {
-        return new FetchedResponse(Response.prototype.clone.call(this).body, this.#source);
-      },
-    });
-  }
+/** The runtimes' own errors repeat the URL, which may hold a password. */
+function checkedUrl(text: string): string {
+  if (!URL.canParse(text)) throw Object.assign(new TypeError("Invalid URL"), { code: "ERR_INVALID_URL" });
+  const { protocol, username, password, href } = new URL(text);
+  if (protocol !== "http:" && protocol !== "https:") throw badRequest("only http: and https: URLs are fetched");
+  if (username || password) throw new TypeError("a URL must not have a login in it; send an Authorization header");
+  return href;
 }

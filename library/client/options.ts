@@ -1,47 +1,47 @@
 import { readIfPath, withFilesRead } from "../../adapters/files.ts";
-import { checkCertificate } from "../../adapters/tls/check.ts";
+import { checkCertificate, checkCredentials } from "../../adapters/tls/check.ts";
 import { ProxyError, usageError } from "../../core/errors.ts";
 import type { Network } from "../../core/network.ts";
 import { compile, type Config } from "../../core/options/config.ts";
 import { GROUPS, SETTINGS } from "../../core/options/settings.ts";
-import { entriesOf, naming, rejectUnknown } from "../../core/options/table.ts";
-import type { ProxyOptions, ProxyRecord, TextFile } from "../../core/options/types.ts";
-
-type ForServers =
-  | "allowClient"
-  | "user"
-  | "users"
-  | "authKeepAlive"
-  | "authenticate"
-  | "socks"
-  | "http2"
-  | "tlsCert"
-  | "tlsKey"
-  | "tlsClientCa"
-  | "proxyProtocol";
-
-/** The options of `serve()`, less those for listening and logins. */
-export interface ClientOptions extends Omit<ProxyOptions<string | TextFile>, ForServers> {
-  /** PEM or a path: the certificates that `https://` targets are verified with, in place of the runtime's. */
-  ca?: string | TextFile | undefined;
-}
+import { entriesOf, naming, parseOptions, rejectUnknown } from "../../core/options/table.ts";
+import type { ProxyOptions, ProxyRecord } from "../../core/options/types.ts";
+import { size } from "../../core/options/values.ts";
+import type { ClientOptions } from "./types.ts";
 
 const FOR_SERVERS = [...Object.keys({ ...GROUPS.Listening, ...GROUPS.Clients }), "authenticate"];
 
-export function compileForClient(options: ClientOptions, network: Network): { config: Config; ca?: string } {
+const FOR_CLIENTS = {
+  ca: { parse: (value: unknown): string => SETTINGS.upstreamCa.parse(readIfPath(value)) },
+  cert: { parse: (value: unknown): string => SETTINGS.tlsCert.parse(readIfPath(value)) },
+  key: { parse: (value: unknown): string => SETTINGS.tlsKey.parse(readIfPath(value)) },
+  maxBodySize: { parse: size },
+};
+
+export interface ClientConfig {
+  readonly config: Config;
+  readonly credentials: { ca?: string; cert?: string; key?: string };
+  readonly maxBodySize?: number;
+}
+
+export function compileForClient(options: ClientOptions, network: Network): ClientConfig {
   const misplaced = entriesOf(options).find(([name, value]) => FOR_SERVERS.includes(name) && value !== undefined);
   if (misplaced) throw usageError(`\`${misplaced[0]}\`: a client neither listens nor takes logins`);
-  rejectUnknown({ ...SETTINGS, ca: SETTINGS.upstreamCa }, entriesOf(options));
-  const { ca: given, onRecord, ...rest } = options;
+  rejectUnknown({ ...SETTINGS, ...FOR_CLIENTS }, entriesOf(options));
+  const { onRecord, ...rest } = options;
+  const own = (isOwn: boolean): object =>
+    Object.fromEntries(entriesOf(rest).filter(([name]) => Object.hasOwn(FOR_CLIENTS, name) === isOwn));
   const config = compile({
-    ...withFilesRead<ProxyOptions>(rest),
+    ...withFilesRead<ProxyOptions>(own(false)),
     onRecord: typeof onRecord === "function" ? (record) => onRecord(inOptionTerms(record)) : onRecord,
   }, network);
-  const ca = given === undefined ? undefined : naming("ca", () => SETTINGS.upstreamCa.parse(readIfPath(given)));
+  const { ca, cert, key, maxBodySize } = parseOptions(FOR_CLIENTS, own(true));
   for (const [name, pem] of Object.entries({ ca, upstreamCa: config.settings.upstreamCa })) {
     if (pem) naming(name, () => checkCertificate(pem));
   }
-  return { config, ca };
+  if (cert && key) checkCredentials({ cert, key }, "`cert` and `key`");
+  else if (cert || key) throw usageError("`cert` and `key` go together");
+  return { config, credentials: { ca, cert, key }, maxBodySize };
 }
 
 const FLAG = /(?<= )--([a-z][a-z-]+)/g;
@@ -57,5 +57,9 @@ function inOptionTerms(record: ProxyRecord): ProxyRecord {
 /** Of the advice, only the option's name is added: the rest has addresses in it, and a message may reach a customer. */
 export function forCaller({ code, message, status, cause, detail }: ProxyError): ProxyError {
   const option = detail?.match(FLAG)?.[0].replace(/--(.*)/, optionFor);
-  return new ProxyError(code, option ? `${message}; see ${option}` : message, { status, cause });
+  return new ProxyError(code, option ? `${message}; see ${option}` : message, { status, cause: systemCause(cause) });
+}
+
+function systemCause(cause: unknown): unknown {
+  return cause instanceof ProxyError && cause.cause ? systemCause(cause.cause) : cause;
 }

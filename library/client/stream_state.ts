@@ -3,32 +3,40 @@
 
 import { isReadable } from "node:stream";
 import type { Dispatcher } from "undici/index.js";
+import type { BodyCheck } from "./response.ts";
 
 type Dispatch = Pick<Dispatcher, "dispatch">;
 
 export const HIDES_STREAM_STATE: boolean = !isReadable(new ReadableStream() as never);
 
-/** For one fetch. `mend` marks its body as readable, and throws if it failed before it could be marked. */
-export function watching(inner: Dispatch): { dispatcher: Dispatch; mend(body: object): void } {
+/** For one fetch: what goes through `dispatcher` fails the body that is given `check`. */
+export function watching(inner: Dispatch, signal?: AbortSignal): { dispatcher: Dispatch; check: BodyCheck } {
   let failure: Error | undefined;
+  let failBody: ((error: unknown) => void) | undefined;
   let latest: object;
+  const tell = (): void =>
+    failBody?.(signal?.aborted ? signal.reason : new TypeError("terminated", { cause: failure }));
   return {
     dispatcher: {
       dispatch(options, handler) {
         const { onError } = latest = handler;
         failure = undefined;
-        function noteError(this: unknown, error: Error): void {
+        handler.onError = (error) => {
+          onError?.call(handler, error);
           // The response that a redirect left behind does not count.
-          if (latest === handler) failure = error;
-          onError?.call(this, error);
-        }
-        handler.onError = noteError;
+          if (latest !== handler) return;
+          failure ??= error;
+          tell();
+        };
         return inner.dispatch(options, handler);
       },
     },
-    mend(body) {
-      if (failure) throw new TypeError("terminated", { cause: failure });
-      Object.defineProperty(body, Symbol.for("nodejs.stream.readable"), { value: true });
+    check: {
+      start(fail) {
+        failBody = fail;
+        if (failure) tell();
+      },
+      afterRead: () => signal?.throwIfAborted(),
     },
   };
 }
