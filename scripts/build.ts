@@ -4,7 +4,7 @@ import { execFileSync } from "node:child_process";
 import { chmodSync, readdirSync, readFileSync, rmSync, writeFileSync } from "node:fs";
 import { isBuiltin } from "node:module";
 import process from "node:process";
-import { build, type Plugin } from "esbuild";
+import { build, type Metafile, type Plugin } from "esbuild";
 
 const LIBRARY_ENTRIES = ["mod.ts", "core/mod.ts", "node.ts", "deno.ts", "bun.ts", "client.ts"];
 const COMMON = { bundle: true, format: "esm", platform: "node", target: "node20", logLevel: "warning" } as const;
@@ -28,6 +28,17 @@ function licenceOf(folder: string): string {
   return `${name} ${version}\n\n${readFileSync(`${folder}/${file}`, "utf8").trim().replaceAll("*/", "* /")}`;
 }
 
+function licencesIn({ inputs }: Metafile): string {
+  const bundled = new Set(
+    Object.keys(inputs).flatMap((path) => /^.*node_modules\/(?:@[^/]+\/)?[^/]+/.exec(path) ?? []),
+  );
+  return [".", ...bundled].map(licenceOf).join("\n\n---\n\n");
+}
+
+function rewrite(path: string, change: (text: string) => string): void {
+  writeFileSync(path, change(readFileSync(path, "utf8")));
+}
+
 async function buildCli(): Promise<void> {
   const { outputFiles, metafile } = await build({
     ...COMMON,
@@ -37,24 +48,34 @@ async function buildCli(): Promise<void> {
     metafile: true,
     write: false,
   });
-  const bundled = new Set(
-    Object.keys(metafile.inputs).flatMap((path) => /^.*node_modules\/(?:@[^/]+\/)?[^/]+/.exec(path) ?? []),
-  );
-  const notices = [".", ...bundled].map(licenceOf).join("\n\n---\n\n");
-  writeFileSync("dist/underpass.js", `#!/usr/bin/env node\n/*!\n${notices}\n*/\n${outputFiles[0].text}`);
+  writeFileSync("dist/underpass.js", `#!/usr/bin/env node\n/*!\n${licencesIn(metafile)}\n*/\n${outputFiles[0].text}`);
   chmodSync("dist/underpass.js", 0o755);
   writeFileSync("dist/underpass.d.ts", "export {};\n");
 }
 
 async function buildLibrary(): Promise<void> {
   // Shared chunks give every entry point the same ProxyError class.
-  await build({ ...COMMON, entryPoints: LIBRARY_ENTRIES, outdir: "dist/lib", splitting: true, packages: "external" });
+  const { metafile } = await build({
+    ...COMMON,
+    entryPoints: LIBRARY_ENTRIES,
+    outdir: "dist/lib",
+    splitting: true,
+    // dns-packet is built in, as its `require` of a built-in module would fail in a user's own ES bundle.
+    external: Object.keys(JSON.parse(readFileSync("package.json", "utf8")).dependencies),
+    plugins: [importBuiltIns],
+    metafile: true,
+  });
+  writeFileSync("dist/lib/LICENSES.txt", `${licencesIn(metafile)}\n`);
   execFileSync(process.execPath, ["node_modules/typescript/bin/tsc", "-p", "scripts/tsconfig.types.json"], {
     stdio: "inherit",
   });
   // `await using` needs this library of types, and JSR allows no such line in the source.
-  const path = "dist/lib/core/proxy.d.ts";
-  writeFileSync(path, `/// <reference lib="esnext.disposable" />\n${readFileSync(path, "utf8")}`);
+  rewrite("dist/lib/core/proxy.d.ts", (text) => `/// <reference lib="esnext.disposable" />\n${text}`);
+  // In a project without Node's types, the client's agent and socket are `any`.
+  rewrite(
+    "dist/lib/library/client/types.d.ts",
+    (text) => `/// <reference types="node" />\n${text}`.replace(/^.*"node[:"]/gm, "// @ts-ignore\n$&"),
+  );
 }
 
 rmSync("dist", { recursive: true, force: true });

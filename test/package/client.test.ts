@@ -21,6 +21,25 @@ const USES = (ports) => ({
     PAGE,
     `(await axios.get("https://origin.test:${ports.https}/", { httpsAgent: client.agent, proxy: false })).data`,
   ],
+  axiosOverFetch: [
+    ports.https,
+    PAGE,
+    `(await axios.get("https://origin.test:${ports.https}/", { adapter: "fetch", env: { fetch: client.fetch } })).data`,
+  ],
+  globalAgent: [
+    ports.https,
+    PAGE,
+    `(https.globalAgent = client.agent, await axios.get("https://origin.test:${ports.https}/", { proxy: false })).data`,
+  ],
+  tls: [
+    ports.https,
+    PAGE,
+    `client.socket("origin.test:${ports.https}").then(async (socket) => {
+      const secured = tls.connect({ socket, servername: "origin.test", ca: readFileSync(process.env.CA) });
+      secured.write("GET / HTTP/1.0\\r\\n\\r\\n");
+      return (await text(secured)).split("\\n").at(-1);
+    })`,
+  ],
   got: [
     ports.http,
     PAGE,
@@ -59,7 +78,10 @@ const USES = (ports) => ({
 /** It never closes its client: idle connections must neither keep it alive nor go unrecorded. */
 const program = (uses) => `
   import { readFileSync } from "node:fs";
+  import https from "node:https";
   import process from "node:process";
+  import { text } from "node:stream/consumers";
+  import tls from "node:tls";
   import axios from "axios";
   import got from "got";
   import pg from "pg";
@@ -69,12 +91,17 @@ const program = (uses) => `
   const uses = { ${
   Object.entries(uses).map(([name, [, , code]]) => `${name}: async (client) => ${code}`).join(",\n")
 } };
+  process.on("warning", ({ name }) => name.startsWith("MaxListeners") && console.log(name));
   const options = { allowPort: "*", resolve: "origin.test=127.0.0.1", ca: process.env.CA };
   for (const [name, use] of Object.entries(uses)) {
     const onRecord = ({ port, status }) => console.log(JSON.stringify([name, "record", port, status]));
     console.log(JSON.stringify([name, "answer", await use(await createClient({ ...options, allowPrivate: "127.0.0.1", onRecord }))]));
     console.log(JSON.stringify([name, "refusal", await use(await createClient(options)).catch(({ code }) => code)]));
-  }`;
+  }
+  const post = { method: "POST", body: "x", headers: { "content-length": "1" } };
+  console.log(JSON.stringify(["own fetch", (await fetch(process.env.PLAIN, post)).status]));
+  for (let i = 0; i < 12; i++) (await (await createClient({ ...options, allowPrivate: "127.0.0.1" })).socket(new URL(process.env.PLAIN).host)).unref();
+`;
 
 async function postgres(t) {
   const bin = `/usr/lib/postgresql/${readdirSync("/usr/lib/postgresql").at(-1)}/bin`;
@@ -108,11 +135,12 @@ describe("the packed client", () => {
         line,
       ) => JSON.stringify(line))
     );
+    expected.push('["own fetch",200]');
     const script = write("main.js", program(uses));
     for (const runtime of Object.keys(BINARIES)) {
       const output = await succeeds(t, commandFor(runtime, script, ["-A"]), {
         cwd,
-        env: { CA: web.caFile, KEY: ssh.key },
+        env: { CA: web.caFile, KEY: ssh.key, PLAIN: `http://127.0.0.1:${web.plainPort}/` },
       });
       assertEquals([runtime, output.trim().split("\n").sort()], [runtime, expected.sort()]);
     }

@@ -1,4 +1,4 @@
-import { readFileSync } from "node:fs";
+import { readFileSync, symlinkSync } from "node:fs";
 import { dirname } from "node:path";
 import process from "node:process";
 import { describe } from "node:test";
@@ -54,7 +54,7 @@ describe("packages", () => {
     await commandCarries(t, commandFor("deno", "npm:underpass"), { cwd, on: "Deno" });
   }, SLOW);
 
-  test("the tarball's types check in a strict project without any runtime's types", async (t) => {
+  test("the tarball's types check in a strict project, without any runtime's types and with Node's", async (t) => {
     const { path: cwd, write } = await projectWith(t, (await pack(t)).tarball);
     for (const entry of ["", "node", "deno", "bun"]) {
       write(`use${entry}.ts`, program(`underpass${entry && "/"}${entry}`, "a.test:1"));
@@ -64,6 +64,14 @@ describe("packages", () => {
       `import { connect, serve } from "underpass";
       serve({ allow: undefined, upstream: new URL("http://a.test"), decide: () => ({ tag: null }), users: { a: { deny: undefined } } });
       connect("a.test:1", { proxy: new URL("http://a.test"), signal: undefined }).then(({ headers }) => headers.get("a"));`,
+    );
+    write(
+      "others.ts",
+      `import "underpass/cli";
+      import { createProxy } from "underpass/core";
+      import { createClient } from "underpass/client";
+      await using client = await createClient({ maxBodySize: "1MB" });
+      console.log(createProxy, (await client.fetch("http://a.test")).status, client.agent);`,
     );
     write("misuse.ts", 'import { serve } from "underpass";\n// @ts-expect-error: no such option\nserve({ alow: [] });');
     const compilerOptions = {
@@ -77,6 +85,35 @@ describe("packages", () => {
     };
     write("tsconfig.json", JSON.stringify({ compilerOptions }));
     await succeeds(t, [TSC], { cwd });
+
+    symlinkSync(`${ROOT}node_modules/@types`, `${cwd}/node_modules/@types`);
+    write(
+      "with_node.ts",
+      `import type { Agent } from "node:https";
+      import type { Socket } from "node:net";
+      import { createClient } from "underpass/client";
+      const { agent, socket } = await createClient();
+      export const both: [Agent, Socket] = [agent, await socket("a.test:1")];
+      // @ts-expect-error: it is not \`any\`
+      export const wrong: string = agent;`,
+    );
+    await succeeds(t, [TSC], { cwd });
+  }, SLOW);
+
+  test("a user's ES bundle starts on every runtime, with the manual's flag if it has the client", async (t) => {
+    const { path: cwd, write } = await projectWith(t, (await pack(t)).tarball);
+    const [, banner] = /--banner:js="(.*)"/.exec(readFileSync(`${ROOT}docs/client.md`, "utf8"));
+    for (
+      const [source, flags] of [
+        ['import { serve } from "underpass"; await (await serve({ listen: 0 })).close();', []],
+        ['import { createClient } from "underpass/client"; await createClient();', [`--banner:js=${banner}`]],
+      ]
+    ) {
+      const bundle = folder(t).write("out.mjs", "");
+      const esbuild = [`${ROOT}node_modules/.bin/esbuild`, "--bundle", "--platform=node", "--format=esm"];
+      await succeeds(t, [...esbuild, ...flags, `--outfile=${bundle}`, write("main.js", source)], { cwd });
+      for (const runtime of Object.keys(RUNTIMES)) await succeeds(t, commandFor(runtime, bundle, ["-A"]));
+    }
   }, SLOW);
 
   test("the tarball is clean, and holds only what was built", async (t) => {
@@ -118,11 +155,17 @@ describe("packages", () => {
       import process from "node:process";
       import { deepEqual } from "node:assert/strict";
       const isHandle = (name) => !name.includes("Req");
-      const state = () => [Object.keys(globalThis), process.eventNames(), process.getActiveResourcesInfo().filter(isHandle)];
+      const state = () => [Reflect.ownKeys(globalThis), process.eventNames(), process.getActiveResourcesInfo().filter(isHandle)];
+      // A runtime adds to the globals itself as it loads its own modules, and Deno at its first npm package.
+      await import("ipaddr.js");
+      for (const name of ["http", "https", "http2", "tls"]) await import("node:" + name);
       const before = state();
-      await import(${JSON.stringify(`${ROOT}dist/lib/mod.js`)});
+      for (const entry of ["", "/core", "/node", "/deno", "/bun", "/client"]) await import("underpass" + entry);
       deepEqual(state(), before);`;
-    assertEquals(await succeeds(t, [BINARIES.node24, folder(t).write("probe.mjs", probe)]), "");
+    const { path: cwd, write } = await projectWith(t, (await pack(t)).tarball);
+    for (const runtime of Object.keys(RUNTIMES)) {
+      assertEquals(await succeeds(t, commandFor(runtime, write("probe.mjs", probe), ["-A"]), { cwd }), "");
+    }
     // With no permission at all, Deno fails on any look at the environment, a file or the network.
     await succeeds(t, commandFor("deno", "mod.ts", []), { cwd: ROOT });
     const graph = await succeeds(t, [BINARIES.deno, "info", "mod.ts"], { cwd: ROOT });

@@ -63,6 +63,7 @@ describe("the public surface", () => {
       userKeys: flags(USER_SETTINGS),
       options: ["ServeOptions", "ProxyOptions", "ClientLimits"].flatMap((name) => members(types, name)),
       connectOptions: members("core/client.ts", "ConnectOptions"),
+      clientOptions: members("library/client/types.ts", "ClientOptions"),
       client: Object.keys(await createClient()),
       server: Object.keys(proxy),
       request: members(types, "RequestInfo"),
