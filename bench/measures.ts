@@ -61,6 +61,7 @@ export function prepareScratch(scratch: string): void {
 interface Load {
   done: number;
   perSecond: number;
+  cpuSeconds?: number;
   errors: number;
   stop(): Promise<unknown>;
 }
@@ -143,14 +144,13 @@ export const cold: Measure = {
 function withOrigin(
   mode: string,
   clients: (port: number, proxy: Running, context: Context) => Promise<Load>,
-  env?: object,
 ): Measure {
   return {
     unit: mode === "down" ? "MB/s" : "/s",
     async measure(proxy, context) {
       const port = await freePort();
       const origin = spawn("taskset", ["-c", LOAD_CORE, `${context.scratch}/tunnel-load`, mode, "0", "0", "60"], {
-        env: { ...process.env, ...env, LOAD_PORT: String(port) },
+        env: { ...process.env, LOAD_PORT: String(port) },
         stdio: "ignore",
       });
       await sleep(50);
@@ -195,24 +195,28 @@ export const isolated: Measure = withOrigin("down", (port, { runtime }, { scratc
   });
 });
 
-/** The client has a core to itself, unless it needs the proxy, which runs there too. */
-export function requests(way: string, { isKept }: { isKept: boolean }): Measure {
-  return withOrigin(
-    "http",
-    (port, proxy, { seconds }) =>
-      generate([
+/** Both run at once on one core, where they meet the same noise. An HTTPS origin has the other. */
+export function beside(ways: [ours: string, control: string], mode: string): Measure {
+  return {
+    unit: "%",
+    async measure({ runtime }, { scratch, seconds }) {
+      const ca = `${scratch}/ca.pem`;
+      const origin = await generate([
         "taskset",
         "-c",
-        0,
-        ...commandFor(proxy.runtime!, `${ROOT}bench/loads/client.mjs`, ["-A"]),
-        way,
-        port,
-        proxy.port,
-        seconds,
-        String(isKept),
-      ]),
-    isKept ? {} : { LOAD_CLOSE: "1" },
-  );
+        LOAD_CORE,
+        BINARIES.node24,
+        `${ROOT}bench/loads/https_origin.mjs`,
+        ca,
+      ]);
+      const client = ["taskset", "-c", 0, ...commandFor(runtime!, `${ROOT}bench/loads/client.mjs`, ["-A"])];
+      const env = { PORT: origin.done, NODE_EXTRA_CA_CERTS: ca, DENO_CERT: ca };
+      const [ours, control] = await Promise.all(ways.map((way) => generate([...client, way, mode, 2 * seconds], env)))
+        .finally(origin.stop);
+      const errors = ours.errors + control.errors;
+      return { value: 100 * ours.perSecond / control.perSecond, errors, cpuSeconds: ours.cpuSeconds! };
+    },
+  };
 }
 
 /** The longest that one tunnel waits for an echo while the proxy reloads. */

@@ -15,7 +15,7 @@
 //
 // PROXY_PORT 0 connects straight to the origin: the limit for that workload.
 // LOAD_HOST is a name for 127.0.0.1 to ask for, and LOAD_FIELD a header line to add.
-// LOAD_SOCKS asks for tunnels in SOCKS5. With LOAD_CLOSE, the origin closes after each page.
+// LOAD_SOCKS asks for tunnels in SOCKS5.
 // LOAD_PORT splits the two roles: with 0 CONNECTIONS this is only the origin, on that port, and else only the clients.
 #define _GNU_SOURCE
 #include <arpa/inet.h>
@@ -36,7 +36,7 @@ enum role { LISTENER, CONNECTING, AWAITING_HEAD, SOURCE, SINK, ECHO, AWAITING_EC
 
 static struct { enum role role; int received, sent, line_ends; double since; } peers[MAX_FD];
 static enum mode mode;
-static int poller, proxy_port, origin_port, unopened, request_size, socks, closes;
+static int poller, proxy_port, origin_port, unopened, request_size, socks;
 static long done, errors, sample_count;
 static float samples[MAX_SAMPLES];
 static char buffer[1 << 20], request[512], page[256];
@@ -171,7 +171,7 @@ static void on_ready(int fd) {
   case ECHO:
     size = read(fd, buffer, mode == HTTP ? 4096 : MESSAGE);
     if (size < 0 && errno == EAGAIN) return;
-    if (size > 0 && mode == HTTP) { if (write(fd, page, strlen(page)) < 0 || closes) close(fd); return; }
+    if (size > 0 && mode == HTTP) { if (write(fd, page, strlen(page)) < 0) close(fd); return; }
     if (size > 0 && mode == BURST) { peers[fd].role = SOURCE; return watch(EPOLL_CTL_MOD, fd, EPOLLOUT); }
     if (size <= 0 || write(fd, buffer, size) != size) close(fd);
     return;
@@ -214,9 +214,7 @@ int main(int argc, char **argv) {
                           origin_port, field ?: "", field ? "\r\n" : "");
   if ((socks = !!getenv("LOAD_SOCKS")))
     memcpy(request, (char[]){5, 1, 0, 5, 1, 0, 1, 127, 0, 0, 1, origin_port >> 8, origin_port}, request_size = 13);
-  closes = !!getenv("LOAD_CLOSE");
-  snprintf(page, sizeof page, "HTTP/1.1 200 OK\r\nDate: Thu, 01 Jan 2026 00:00:00 GMT\r\n%sContent-Length: 2\r\n\r\nok",
-           closes ? "Connection: close\r\n" : "");
+  snprintf(page, sizeof page, "HTTP/1.1 200 OK\r\nDate: Thu, 01 Jan 2026 00:00:00 GMT\r\nContent-Length: 2\r\n\r\nok");
 
   unopened = mode >= IDLE && connections > MAX_OPENING ? connections - MAX_OPENING : 0;
   for (int i = unopened; i < connections; i++) open_client();

@@ -1,14 +1,4 @@
-import {
-  atStart,
-  cold,
-  isolated,
-  memory,
-  overHttp2,
-  pauseAtReload,
-  rate,
-  requests,
-  type Workload,
-} from "./measures.ts";
+import { atStart, beside, cold, isolated, memory, overHttp2, pauseAtReload, rate, type Workload } from "./measures.ts";
 
 const BY_NAME = { LOAD_HOST: "www.bench.test" };
 const RESOLVE = ["--resolve", "www.bench.test=127.0.0.1"];
@@ -67,16 +57,9 @@ export const WORKLOADS: Workload[] = [
   { set: "ways", name: "HTTP/2: download, 4 tunnels", ...HTTP2, ...overHttp2("down", 4) },
   { set: "ways", name: "Under --isolate: download, 4 tunnels", flags: () => [], ...isolated },
 
-  ...[true, false].flatMap((isKept) =>
-    ["undici", "client.fetch", "ProxyAgent", "client.agent", "https-proxy-agent"].map((way): Workload => {
-      const named = (way: string): string => `${isKept ? "Kept alive" : "Not kept"}: ${way}`;
-      return {
-        set: "client",
-        name: named(way),
-        against: way === "undici" ? undefined : named("undici"),
-        flags: () => [],
-        ...requests(way, { isKept }),
-      };
-    })
+  ...([["client.agent", "https.Agent"], ["client.fetch", "fetch"]] as const).flatMap(([ours, control]) =>
+    Object.entries({ down: "download", kept: "kept connections", new: "new connections" }).map((
+      [mode, title],
+    ): Workload => ({ set: "client", name: `${ours}: ${title}`, flags: () => [], ...beside([ours, control], mode) }))
   ),
 ];

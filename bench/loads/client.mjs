@@ -1,36 +1,46 @@
-// client.mjs WAY ORIGIN_PORT PROXY_PORT SECONDS KEPT: requests a second, 16 at a time, after as long a warm-up.
+// client.mjs WAY MODE SECONDS: work for each second of this process's processor time, after as long a warm-up.
+// The environment has the origin's PORT and its CA, which the runtime is also told to trust.
 
-import http from "node:http";
+import https from "node:https";
 import process from "node:process";
-import { HttpsProxyAgent } from "https-proxy-agent";
-import undici from "undici/index.js";
 import { createClient } from "../../dist/lib/client.js";
 
-const [way, originPort, proxyPort, seconds, kept] = process.argv.slice(2);
-const [url, proxy] = [`http://127.0.0.1:${originPort}/`, `http://127.0.0.1:${proxyPort}`];
-const client = () => createClient({ allow: `127.0.0.1:${originPort}` });
-const fetching = (fetch, init) => async () => (await fetch(url, init)).text();
+const [way, mode, seconds] = process.argv.slice(2);
+const url = `https://127.0.0.1:${process.env.PORT}/${mode}`;
+const client = () => createClient({ allow: `127.0.0.1:${process.env.PORT}` });
+
+const fetching = (fetch) => async () => {
+  let bytes = 0;
+  for await (const { length } of (await fetch(url)).body) bytes += length;
+  return bytes;
+};
 const getting = (agent) => () =>
-  new Promise((resolve, reject) =>
-    http.get(url, { agent }, (response) => response.resume().on("end", resolve)).on("error", reject)
-  );
+  new Promise((resolve, reject) => {
+    let bytes = 0;
+    https.get(url, { agent }, (response) => {
+      response.on("data", ({ length }) => bytes += length).on("end", () => resolve(bytes));
+    }).on("error", reject);
+  });
 
 const request = await {
-  "undici": () => fetching(undici.fetch, { dispatcher: new undici.Agent() }),
-  "client.fetch": async () => fetching((await client()).fetch),
-  "ProxyAgent": () => fetching(undici.fetch, { dispatcher: new undici.ProxyAgent(proxy) }),
+  "https.Agent": () => getting(new https.Agent({ keepAlive: true })),
   "client.agent": async () => getting((await client()).agent),
-  "https-proxy-agent": () => getting(new HttpsProxyAgent(proxy, { keepAlive: kept === "true" })),
+  "fetch": () => fetching(fetch),
+  "client.fetch": async () => fetching((await client()).fetch),
 }[way]();
 
 let result;
 for (let pass = 0; pass < 2; pass++) {
   const counts = { done: 0, errors: 0 };
-  const end = performance.now() + seconds * 1000;
-  await Promise.all(Array.from({ length: 16 }, async () => {
-    while (performance.now() < end) await request().then(() => counts.done++, () => counts.errors++);
+  const [end, before] = [performance.now() + seconds * 1000, process.cpuUsage()];
+  await Promise.all(Array.from({ length: mode === "down" ? 4 : 16 }, async () => {
+    while (performance.now() < end) {
+      await request().then((bytes) => counts.done += mode === "down" ? bytes : 1, () => counts.errors++);
+    }
   }));
-  result = { ...counts, perSecond: counts.done / seconds };
+  const { user, system } = process.cpuUsage(before);
+  const cpuSeconds = (user + system) / 1e6;
+  result = { ...counts, cpuSeconds, perSecond: counts.done / cpuSeconds };
 }
 console.log(JSON.stringify(result));
 process.exit();
