@@ -49,7 +49,10 @@ function checked(body: ReadableStream<Uint8Array>, checks: BodyCheck[]): Readabl
   });
 }
 
-/** Adds what no constructor sets. It also keeps `source` alive: undici cancels the body of one that is collected. */
+/** undici cancels the body of a response that is collected, though the caller may have kept just the body. */
+const keptAlive = new WeakMap<ReadableStream, UndiciResponse>();
+
+/** Adds what no constructor sets. */
 class FetchedResponse extends Response {
   readonly #source: UndiciResponse;
 
@@ -58,6 +61,7 @@ class FetchedResponse extends Response {
     // The constructor takes neither a status above 599 nor every text that a server may send with it.
     super(body, { status: Math.min(status, 599), statusText: /^[ -~]*$/.test(statusText) ? statusText : "" });
     this.#source = source;
+    if (body) keptAlive.set(body, source);
     const { headers } = this;
     for (const [name, value] of source.headers) headers.append(name, value);
   }

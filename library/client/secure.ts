@@ -51,10 +51,15 @@ export class Securer {
 
 function over(tunnel: ClientSocket, options: ConnectionOptions & { host: string }, timeoutMs: number): TLSSocket {
   let timer: ReturnType<typeof setTimeout> | undefined;
+  let emitted: unknown;
   const secured: TLSSocket = connectVerified({ ...options, socket: tunnel }, () => {
     clearTimeout(timer);
     verified();
-  }, (cause) => secured.destroy(cause instanceof Error ? cause : tlsError({ code: cause, reason: cause })));
+  }, (cause) => {
+    // A second `error` finds no listener in some libraries, and ends the process.
+    if (cause === emitted) secured.destroy();
+    else secured.destroy(cause instanceof Error ? cause : tlsError({ code: cause, reason: cause }));
+  }).prependListener("error", (error) => emitted = error);
   const verified = untilVerified(secured);
   tunnel.putUnder(secured);
   tunnel.once("connect", () => {

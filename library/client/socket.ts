@@ -192,7 +192,8 @@ export class ClientSocket extends SocketSurface {
     }
     this.connecting = false;
     done(error);
-    process.nextTick(() => this.emit("close", error !== null));
+    // TLS above says why it failed on the next tick, and a real socket closes after that.
+    (this.#isUnderTls ? setImmediate : process.nextTick)(() => this.emit("close", error !== null));
   }
 
   #linger(): void {
@@ -206,6 +207,13 @@ export class ClientSocket extends SocketSurface {
       this.inner.release();
       this.inner.offer(rest, end);
     });
+  }
+
+  /** Ends the tunnel as the process's end would, without an event. If the process goes on, the next write fails. */
+  endUnnoticed(): void {
+    this.inner.hasFin = true;
+    this.inner.abandon();
+    this.#owner.end();
   }
 
   resetAndDestroy(): this {

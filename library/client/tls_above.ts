@@ -20,7 +20,8 @@ export function watchForTls(stream: object, onFound: (secured: TLSSocket) => voi
   }
   function watching(this: TLSSocket, ...args: unknown[]): unknown {
     restore();
-    if (args[0] === stream || Object(args[0]).socket === stream) onFound(this);
+    const [given] = args.flat();
+    if (given === stream || Object(given).socket === stream) onFound(this);
     return method.apply(this, args);
   }
   prototype[name] = watching;

@@ -27,10 +27,10 @@ interface Tunnel {
 }
 
 /** Of all clients. An idle tunnel's record is written when it ends, so it has to end before the process does. */
-const everyOpen = new Set<ClientSocket>();
+const everyOpen = new Map<ClientSocket, Tunnel>();
 
 function endAll(): void {
-  for (const socket of everyOpen) socket.destroy();
+  for (const [socket, { giveWay }] of everyOpen) if (!giveWay?.()) socket.endUnnoticed();
 }
 
 /** The tunnels of one client. Nothing under them keeps the process alive: one timer does, while any is in use. */
@@ -94,7 +94,7 @@ export class Tunnels {
 
   #add(socket: ClientSocket, tunnel: Tunnel): void {
     if (everyOpen.size === 0) process.on("beforeExit", endAll);
-    everyOpen.add(socket);
+    everyOpen.set(socket, tunnel);
     this.#open.set(socket, tunnel);
     this.#hold(socket, true);
   }

@@ -73,6 +73,15 @@ const USES = (ports) => ({
       return rows[0].answer;
     })`,
   ],
+  pgPool: [
+    ports.pg,
+    1,
+    `new pg.Pool({
+      stream: () => client.agent.createConnection({ host: "origin.test", port: ${ports.pg} }),
+      user: "postgres",
+      allowExitOnIdle: true,
+    }).query("select 1").then(({ rowCount }) => rowCount)`,
+  ],
 });
 
 /** It never closes its client: idle connections must neither keep it alive nor go unrecorded. */

@@ -199,4 +199,16 @@ describe("the client's agent", () => {
     await assertRejects(guarded(t, { cert }), /`cert` and `key` go together/);
     await assertRejects(guarded(t, { cert, key: identity.key }), /`cert` and `key` do not load as a pair/);
   });
+
+  test("gives one error for an alert that comes after the handshake, as the runtime's agent does", async (t) => {
+    const server = https.createServer({ ...identity, ca: ca.cert, requestCert: true });
+    const url = `https://127.0.0.1:${await listening(t, server)}`;
+    for (const agent of [new https.Agent(), (await guarded(t)).agent]) {
+      const errors = [];
+      const request = https.get(url, { agent, ca: ca.cert, servername: "origin.test" });
+      await new Promise((resolve) => request.on("error", (error) => errors.push(error)).on("close", resolve));
+      await new Promise(setImmediate);
+      assertEquals(errors.length, 1);
+    }
+  });
 });

@@ -2,6 +2,9 @@ import { Buffer } from "node:buffer";
 import fs from "node:fs";
 import http from "node:http";
 import { describe } from "node:test";
+import { setTimeout as sleep } from "node:timers/promises";
+import v8 from "node:v8";
+import vm from "node:vm";
 import { inspect } from "node:util";
 import { gzipSync } from "node:zlib";
 import { assert, assertEquals, assertNotMatch, assertRejects } from "../support/assert.ts";
@@ -93,4 +96,13 @@ describe("the client's fetch, with a stranger's server", () => {
     }
     await assertRejects(socket(`${login}@origin.test:1`), (error) => (assertNotMatch(inspect(error), /secret/), true));
   });
+
+  test("keeps a body whose response was collected", async (t) => {
+    if (!globalThis.Bun) v8.setFlagsFromString("--expose-gc");
+    const collect = globalThis.Bun ? () => Bun.gc(true) : vm.runInNewContext("gc");
+    const [{ fetch }, { urls }] = [await guarded(t), await site(t)];
+    const body = await fetch(urls[0]).then((response) => response.body);
+    for (let round = 0; round < 5; round++) await sleep(1).then(collect);
+    assertEquals(await new Response(body).text(), "hello");
+  }, { skip: "Deno" in globalThis });
 });

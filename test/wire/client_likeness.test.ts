@@ -152,7 +152,8 @@ function expected(kind, script, control) {
   if (!isOpenEnded(kind, script)) return { bytes: "all", error: undefined, redirected };
   if (ending === "keep") {
     const name = giveUp === "abort" ? "AbortError" : "TimeoutError";
-    return { bytes: "all", error: kind === "fetch" ? name : control.error, redirected };
+    if (kind === "fetch") return { bytes: "all", error: name, redirected };
+    return { bytes: "all", ...control.error !== "hung" && { error: control.error }, redirected };
   }
   if (ending === "fin" && (kind === "socket" || framing === "close" || !cut)) {
     return { bytes: "all", error: undefined, redirected };

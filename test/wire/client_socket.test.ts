@@ -88,4 +88,14 @@ describe("the client's socket", () => {
       assertEquals(length, sizes[0]);
     }
   });
+
+  test("closes only after TLS over it has said why it failed", async (t) => {
+    const port = await listening(t, tls.createServer(identity));
+    await alike(t, { port, target: `127.0.0.1:${port}` }, async (socket) => {
+      const events = [];
+      const secured = tls.connect({ socket, servername: "origin.test" }).on("error", ({ code }) => events.push(code));
+      await closing(socket);
+      return [[...events], secured.authorized];
+    });
+  });
 });
