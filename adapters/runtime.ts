@@ -1,3 +1,4 @@
+import type net from "node:net";
 import type { Network, Peer, Socket } from "../core/network.ts";
 
 export const BACKLOG = 4096;
@@ -25,6 +26,10 @@ export type OnSocket = (socket: Socket, peer: Peer) => void;
 export interface Runtime {
   readonly name: string;
   listen(options: ListenOptions, onSocket: OnSocket): Promise<Listener>;
+  /** Accepts on a listener that another process made. */
+  acceptOn(server: net.Server, onSocket: OnSocket): void;
+  /** Makes one of our sockets of a connection that has not been read from. */
+  takeOver(native: net.Socket): Socket;
   /** What `reusePort` needs, if that is missing. */
   lackedForReusePort?(): string | undefined;
   dial(...args: Parameters<Network["dial"]>): Promise<NativeSocket>;

@@ -27,7 +27,7 @@ export interface Context {
 
 export interface Workload {
   name: string;
-  set: "main" | "growth" | "cost" | "ways" | "client";
+  set: "main" | "growth" | "cost" | "ways" | "run" | "client";
   /** The row that its ratio is to, where Squid does not run. */
   against?: string;
   unit: string;
@@ -178,22 +178,35 @@ export function overHttp2(mode: "down" | "setup", streams: number): Measure {
   });
 }
 
-/** The proxy and its helper share one core, and the command has the other. */
-export const isolated: Measure = withOrigin("down", (port, { runtime }, { scratch, seconds }) => {
-  const run = [
-    ...commandFor(runtime!, BUNDLE, ["-A"]),
-    "run",
-    "--isolate",
-    "--log",
-    "none",
-    "--allow",
-    `localhost:${port}`,
-  ];
-  const command = ["taskset", "-c", LOAD_CORE, `${scratch}/tunnel-load`, "down", 0, 4, seconds];
-  return generate(["sh", "-c", '"$@" 2>/dev/null', "sh", "taskset", "-c", 0, ...run, "--", ...command], {
-    LOAD_PORT: port,
+function underRun({ runtime }: Running, flags: string[], script: string): string[] {
+  const run = [...commandFor(runtime!, BUNDLE, ["-A"]), "run", "--log", "none", ...flags, "--", "sh", "-c", script];
+  return ["sh", "-c", '"$@" 2>/dev/null', "sh", "taskset", "-c", "0", ...run];
+}
+
+/** Under --isolate the command ignores the proxy, and is captured. It has one core, and `run` the other. */
+export function ofCommand(mode: "down" | "setup", tunnels: number, flags: string[]): Measure {
+  return withOrigin(mode, (port, proxy, { scratch, seconds }) => {
+    const host = "www.bench.test";
+    const rules = ["--allow", `${host}:${port}`, "--allow-private", "127.0.0.1", "--resolve", `${host}=127.0.0.1`];
+    const proxyPort = flags.includes("--isolate") ? 0 : "${http_proxy##*:}";
+    const clients = `taskset -c ${LOAD_CORE} ${scratch}/tunnel-load ${mode} ${proxyPort} ${tunnels}`;
+    const script = `${clients} ${WARM_UP_SECONDS[mode]} >/dev/null; ${clients} ${seconds}`;
+    return generate(underRun(proxy, [...flags, ...rules], script), { LOAD_PORT: port, LOAD_HOST: host });
   });
-});
+}
+
+export function emptyCommand(flags: string[]): Measure {
+  return {
+    unit: "ms",
+    lowerIsBetter: true,
+    measure(proxy) {
+      const [program, ...args] = underRun(proxy, flags, ":");
+      const startedAt = performance.now();
+      execFileSync(program, args);
+      return Promise.resolve({ value: performance.now() - startedAt, errors: 0, cpuSeconds: 0 });
+    },
+  };
+}
 
 /** Both run at once on one core, where they meet the same noise. An HTTPS origin has the other. */
 export function beside(ways: [ours: string, control: string], mode: string): Measure {

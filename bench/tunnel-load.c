@@ -14,12 +14,13 @@
 //   stall  like idle, but the origin floods and nobody reads   -> tunnels
 //
 // PROXY_PORT 0 connects straight to the origin: the limit for that workload.
-// LOAD_HOST is a name for 127.0.0.1 to ask for, and LOAD_FIELD a header line to add.
+// LOAD_HOST is a name for 127.0.0.1 to ask for (or with PROXY_PORT 0, to look up), and LOAD_FIELD a header line to add.
 // LOAD_SOCKS asks for tunnels in SOCKS5.
 // LOAD_PORT splits the two roles: with 0 CONNECTIONS this is only the origin, on that port, and else only the clients.
 #define _GNU_SOURCE
 #include <arpa/inet.h>
 #include <errno.h>
+#include <netdb.h>
 #include <netinet/tcp.h>
 #include <signal.h>
 #include <stdio.h>
@@ -36,6 +37,7 @@ enum role { LISTENER, CONNECTING, AWAITING_HEAD, SOURCE, SINK, ECHO, AWAITING_EC
 
 static struct { enum role role; int received, sent, line_ends; double since; } peers[MAX_FD];
 static enum mode mode;
+static struct in_addr looked_up;
 static int poller, proxy_port, origin_port, unopened, request_size, socks;
 static long done, errors, sample_count;
 static float samples[MAX_SAMPLES];
@@ -69,6 +71,7 @@ static void adopt(int fd, enum role role, unsigned events) {
 static void open_client(void) {
   int fd = socket(AF_INET, SOCK_STREAM | SOCK_NONBLOCK, 0);
   struct sockaddr_in to = loopback(proxy_port ? proxy_port : origin_port);
+  if (looked_up.s_addr) to.sin_addr = looked_up;
   if (connect(fd, (void *)&to, sizeof to) && errno != EINPROGRESS) die("connect");
   adopt(fd, CONNECTING, EPOLLOUT);
 }
@@ -209,6 +212,7 @@ int main(int argc, char **argv) {
     adopt(listener, LISTENER, EPOLLIN);
   }
   const char *host = getenv("LOAD_HOST") ?: "127.0.0.1", *field = getenv("LOAD_FIELD");
+  if (!proxy_port) looked_up = *(struct in_addr *)gethostbyname(host)->h_addr;
   request_size = snprintf(request, sizeof request, "%s%s:%d%s HTTP/1.1\r\nHost: %s:%d\r\n%s%s\r\n",
                           mode == HTTP ? "GET http://" : "CONNECT ", host, origin_port, mode == HTTP ? "/" : "", host,
                           origin_port, field ?: "", field ? "\r\n" : "");

@@ -1,4 +1,15 @@
-import { atStart, beside, cold, isolated, memory, overHttp2, pauseAtReload, rate, type Workload } from "./measures.ts";
+import {
+  atStart,
+  beside,
+  cold,
+  emptyCommand,
+  memory,
+  ofCommand,
+  overHttp2,
+  pauseAtReload,
+  rate,
+  type Workload,
+} from "./measures.ts";
 
 const BY_NAME = { LOAD_HOST: "www.bench.test" };
 const RESOLVE = ["--resolve", "www.bench.test=127.0.0.1"];
@@ -55,7 +66,15 @@ export const WORKLOADS: Workload[] = [
   { set: "ways", name: "SOCKS5: new tunnels, 32 at a time", ...SOCKS, ...rate("setup", 32, { LOAD_SOCKS: "1" }) },
   { set: "ways", name: "HTTP/2: new tunnels, 32 at a time", ...HTTP2, ...overHttp2("setup", 32) },
   { set: "ways", name: "HTTP/2: download, 4 tunnels", ...HTTP2, ...overHttp2("down", 4) },
-  { set: "ways", name: "Under --isolate: download, 4 tunnels", flags: () => [], ...isolated },
+
+  ...Object.entries({
+    "download, 4 connections": (flags: string[]) => ofCommand("down", 4, flags),
+    "new connections, 32 at a time": (flags: string[]) => ofCommand("setup", 32, flags),
+    "an empty command": emptyCommand,
+  }).flatMap(([title, measure]): Workload[] => [
+    { set: "run", name: `run: ${title}`, flags: () => [], ...measure([]) },
+    { set: "run", name: `--isolate: ${title}`, against: `run: ${title}`, flags: () => [], ...measure(["--isolate"]) },
+  ]),
 
   ...([["client.agent", "https.Agent"], ["client.fetch", "fetch"]] as const).flatMap(([ours, control]) =>
     Object.entries({ down: "download", kept: "kept connections", new: "new connections" }).map((

@@ -4,9 +4,12 @@
 const LAYERS = [
   ["cli/main"],
   ["cli/commands/"],
+  ["cli/isolate/outside/", "cli/isolate/inside/"],
+  ["cli/isolate/orders"],
   ["cli/settings/"],
+  ["cli/system/child"],
   ["cli/passwords/", "cli/output/"],
-  ["cli/system/"],
+  ["cli/system/(?!child)"],
   ["[^/]+$"],
   ["library/"],
   ["adapters/current"],

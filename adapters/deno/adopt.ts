@@ -12,7 +12,8 @@ export function adopt(wrapper: net.Socket): DenoSocket | NodeSocket {
     localAddr: { hostname: wrapper.localAddress!, port: wrapper.localPort! },
     remoteAddr: { hostname: wrapper.remoteAddress!, port: wrapper.remotePort! },
   };
-  const rid = core && (wrapper as { _handle?: { takeStream?(): number } })._handle?.takeStream?.();
+  const handle = (wrapper as { _handle?: { takeStream?(): number } })._handle;
+  const rid = core && wrapper.readableLength === 0 ? handle?.takeStream?.() : undefined;
   if (rid === undefined) return new NodeSocket(wrapper);
   wrapper.destroy();
   return new DenoSocket({ ...connOf(rid), ...addresses });

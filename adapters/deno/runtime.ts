@@ -1,4 +1,5 @@
 import { codeOf, dialError } from "../errors.ts";
+import { acceptWrapped } from "../net/accept.ts";
 import { finishDial, startDial } from "../net/dial.ts";
 import { BACKLOG, type OnSocket, type Runtime } from "../runtime.ts";
 import { adopt } from "./adopt.ts";
@@ -39,6 +40,9 @@ export const deno: Runtime = {
       },
     };
   },
+
+  acceptOn: (server, onSocket) => acceptWrapped(Object.assign(server, { pauseOnConnect: true }), onSocket, adopt),
+  takeOver: adopt,
 
   // Without the flag, which also brings listenDatagram, Deno would end the process.
   lackedForReusePort: () => "listenDatagram" in Deno ? undefined : "deno run --unstable-net",

@@ -5,7 +5,7 @@ import { Buffer } from "node:buffer";
 import dgram from "node:dgram";
 import net from "node:net";
 import { clearTimeout, setTimeout } from "node:timers";
-import dnsPacket, { type Packet } from "dns-packet";
+import dnsPacket, { type Answer, type Packet } from "dns-packet";
 import { ProxyError } from "../../core/errors.ts";
 import { parseTarget, type Target } from "../../core/policy/target.ts";
 import { codeOf } from "../errors.ts";
@@ -15,10 +15,11 @@ const NEXT_SERVER_MS = 1000;
 const ROUNDS = 4;
 const LAST_ANSWER_MS = 3000;
 const MAX_MESSAGE_BYTES = 65_535;
+const MAX_ALIASES = 16;
 
 interface Question {
   name: string;
-  type: "A" | "AAAA";
+  type: "A" | "AAAA" | "SRV" | "TXT";
 }
 
 type Response = Packet & { rcode?: string; flag_tc?: boolean };
@@ -30,19 +31,19 @@ interface Attempt {
 }
 
 interface Listener {
-  onAnswer(addresses: string[]): void;
+  onAnswer(records: Answer[]): void;
   onFailure(problem: string): void;
 }
 
 /** Gives the first server's answer to come, which may be "none". Nothing here keeps the process alive. */
-export function query(question: Question, servers: readonly string[], signal: AbortSignal): Promise<string[]> {
+export function query(question: Question, servers: readonly string[], signal: AbortSignal): Promise<Answer[]> {
   return new Promise((resolve, reject) => {
     const attempts = new Map<string, Attempt>();
     const failed = new Set<string>();
     let turns = Array.from({ length: ROUNDS }, () => servers).flat();
     let timer: ReturnType<typeof setTimeout> | undefined;
 
-    function finish(result: string[] | Error): void {
+    function finish(result: Answer[] | Error): void {
       clearTimeout(timer);
       turns = [];
       signal.removeEventListener("abort", cancel);
@@ -96,8 +97,9 @@ function ask(question: Question, { host, port, address }: Target, listener: List
       tcp ??= askOverTcp(net.connect({ host, port }), message, (whole) => receive(whole, { overTcp: true }))
         .on("error", onError).on("close", () => fail("gave no whole answer"));
     } else if (response.rcode === "NOERROR" || response.rcode === "NXDOMAIN") {
-      const records = response.answers ?? [];
-      listener.onAnswer(records.flatMap((record) => record.type === question.type ? [record.data as string] : []));
+      const isReferral = response.rcode === "NOERROR" && !response.answers?.length && isOnlyReferral(response);
+      if (isReferral) fail("only named other servers");
+      else listener.onAnswer(response.rcode === "NOERROR" ? recordsFor(question, response.answers ?? []) : []);
     } else fail(`said ${response.rcode}`);
   }
 
@@ -114,6 +116,23 @@ function ask(question: Question, { host, port, address }: Target, listener: List
       tcp?.destroy();
     },
   };
+}
+
+/** An answer of "none" has a SOA record, or no NS record (RFC 2308 §2.2). */
+function isOnlyReferral({ authorities = [] }: Response): boolean {
+  return authorities.some(({ type }) => type === "NS") && !authorities.some(({ type }) => type === "SOA");
+}
+
+/** Only the records of the name itself count, and those of the names that its aliases lead to. */
+function recordsFor({ name, type }: Question, answers: Answer[]): Answer[] {
+  const ownedBy = (owner: string): Answer[] =>
+    answers.filter((record) => "class" in record && record.class === "IN" && record.name.toLowerCase() === owner);
+  for (let aliases = 0; aliases < MAX_ALIASES; aliases++) {
+    const alias = ownedBy(name).find((record) => record.type === "CNAME");
+    if (alias?.type !== "CNAME") break;
+    name = alias.data.toLowerCase();
+  }
+  return ownedBy(name).filter((record) => record.type === type);
 }
 
 function askOverTcp(socket: net.Socket, message: Packet, onResponse: (bytes: Buffer) => void): net.Socket {

@@ -36,7 +36,8 @@ async function askServers(name: string, servers: readonly string[], { signal, on
   let partial: string[] | undefined;
   let timer: ReturnType<typeof setTimeout> | undefined;
   const results = await Promise.allSettled((["AAAA", "A"] as const).map(async (type) => {
-    const addresses = await query({ name, type }, servers, signal);
+    const records = await query({ name, type }, servers, signal);
+    const addresses = records.flatMap((record) => record.type === type ? [record.data] : []);
     if (addresses.length > 0 && !partial) {
       partial = addresses;
       timer = setTimeout(() => onPartial?.(addresses), RESOLUTION_DELAY_MS);

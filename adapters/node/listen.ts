@@ -1,4 +1,5 @@
 import net from "node:net";
+import { acceptWrapped } from "../net/accept.ts";
 import { binding, type Handle } from "../net/binding.ts";
 import { NodeSocket } from "../net/socket.ts";
 import { BACKLOG, type Listener, type ListenOptions, type OnSocket } from "../runtime.ts";
@@ -9,12 +10,8 @@ export async function listenWithNet(
   { address, port, reusePort, publicApiOnly }: ListenOptions & { publicApiOnly?: boolean },
   onSocket: OnSocket,
 ): Promise<Listener & { usesOwnBuffers: boolean }> {
-  const server = net.createServer({ allowHalfOpen: true, noDelay: true }, (native) => {
-    const { remoteAddress } = native;
-    // There is no address if the client has already reset.
-    if (remoteAddress) onSocket(new NodeSocket(native), { address: remoteAddress });
-    else native.destroy();
-  });
+  const server = net.createServer();
+  acceptWrapped(server, onSocket, (native) => new NodeSocket(native));
   await new Promise<void>((resolve, reject) => {
     // The handler stays: a later error is one failed accept, and the server goes on.
     server.on("error", reject).listen({ host: address, port, reusePort, backlog: BACKLOG }, resolve);
@@ -24,6 +21,12 @@ export async function listenWithNet(
     usesOwnBuffers: !publicApiOnly && acceptHandles(server, onSocket),
     close: () => void server.close(),
   };
+}
+
+export function acceptOn(server: net.Server, onSocket: OnSocket): void {
+  if (!acceptHandles(server, onSocket)) acceptWrapped(server, onSocket, (native) => new NodeSocket(native));
+  // Node has listened on it again, with its own short queue.
+  else (server as unknown as { _handle: { listen(backlog: number): void } })._handle.listen(BACKLOG);
 }
 
 /** Takes accepted handles before Node wraps them. Gives false, and changes nothing, if the internals look different. */

@@ -4,13 +4,15 @@ import { finishDial, isInterfaceAddress, startDial } from "../net/dial.ts";
 import { NodeSocket } from "../net/socket.ts";
 import type { Runtime } from "../runtime.ts";
 import { isOlderThan } from "../versions.ts";
-import { listenWithNet } from "./listen.ts";
+import { acceptOn, listenWithNet } from "./listen.ts";
 import { dialHandle } from "./socket.ts";
 
 export const node: Runtime = {
   name: "Node",
 
   listen: listenWithNet,
+  acceptOn,
+  takeOver: (native) => new NodeSocket(native),
   // Older versions ignore the option.
   lackedForReusePort: () =>
     isOlderThan("22.12.0") ? `Node 22.12 or later, and this is ${process.versions.node}` : undefined,

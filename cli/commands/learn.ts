@@ -4,7 +4,9 @@ import { isatty } from "node:tty";
 import { fileError } from "../../adapters/files.ts";
 import { usageError } from "../../core/errors.ts";
 import { encodingOf } from "../../core/options/decode.ts";
-import { authority, isLoopbackHost, parseTarget } from "../../core/policy/target.ts";
+import { parseAddress } from "../../core/policy/address.ts";
+import { specialKind } from "../../core/policy/guard.ts";
+import { authority, isLoopbackHost, parseTarget, type Target } from "../../core/policy/target.ts";
 import { counted, printable, shorten } from "../../core/text.ts";
 import type { ProxyRecord } from "../../mod.ts";
 import { print, say } from "../output/streams.ts";
@@ -14,17 +16,26 @@ import type { Args } from "../settings/args.ts";
 const MAX_DESTINATIONS = 1_000_000;
 const MAX_LINE_LENGTH = 2 ** 20;
 const MAX_RECORD_LENGTH = 2 ** 14;
+const MAX_PRIVATE = 100;
+
+interface Notes {
+  /** Ports of the host's loopback that a rule let the command reach. */
+  namedLoopback: Set<string>;
+  /** A rule for a name does not lift the guard for these. */
+  privateAddresses: Set<string>;
+}
 
 export async function learnCommand({ words, afterDashes }: Args): Promise<number> {
   const paths = [...words, ...afterDashes];
   if (paths.length === 0 && isatty(0)) throw usageError("usage: underpass learn LOG...");
   const tally = new Tally(MAX_DESTINATIONS);
+  const notes: Notes = { namedLoopback: new Set(), privateAddresses: new Set() };
   let records = 0;
   let skipped = 0;
   for (const path of paths.length > 0 ? paths : ["-"]) {
     await eachLine(path, (line) => {
       if (!line.trim()) return;
-      const found = recordsIn(line).filter((record) => learnFrom(record, tally)).length;
+      const found = recordsIn(line).filter((record) => learnFrom(record, tally, notes)).length;
       records += found;
       if (found === 0) skipped++;
     });
@@ -35,12 +46,16 @@ export async function learnCommand({ words, afterDashes }: Args): Promise<number
 
   const all = tally.sorted();
   // A test suite's own servers are at other ports each time.
-  const rows = all.filter((row) => !isLoopbackHost(parseTarget(authority(row))));
+  const rows = all.filter((row) =>
+    !isLoopbackHost(parseTarget(authority(row))) || notes.namedLoopback.has(authority(row))
+  );
+  const lifted = [...notes.privateAddresses].sort().map((address) => `--allow-private ${address}`).join(" ");
   const refused = rows.filter(({ outcome }) => outcome === "denied").map((row) => `# ${describe(row)}`);
   await print([
     "# Destinations seen by Underpass, with how often. Read it before you enforce it with --allow-file.",
     ...rows.filter(({ outcome }) => outcome === "allowed").map(describe),
     ...rows.length < all.length ? ["", "# Loopback ports are left out. To allow them all, add --allow-loopback."] : [],
+    ...lifted ? ["", `# Some names led to private addresses, so keep: ${lifted}`] : [],
     ...refused.length > 0 ? ["", "# Refused:", ...refused] : [],
   ].join("\n"));
   return 0;
@@ -64,7 +79,7 @@ function parsed(text: string): Partial<ProxyRecord> & { log?: unknown } | undefi
 }
 
 /** Gives false if it is no record. A log is not trusted: only a well-formed target reaches the allow file. */
-function learnFrom(record: Partial<ProxyRecord>, tally: Tally): boolean {
+function learnFrom(record: Partial<ProxyRecord>, tally: Tally, notes: Notes): boolean {
   try {
     const { time, id, host, port, rule, reason } = record;
     if (typeof time !== "string" || id === undefined) return false;
@@ -72,11 +87,27 @@ function learnFrom(record: Partial<ProxyRecord>, tally: Tally): boolean {
     if (host === undefined || port === undefined || rule === undefined) return typeof record.client === "string";
     const target = parseTarget(authority({ host, port }));
     const isRefused = outcomeOf(record) === "denied";
-    const why = isRefused ? String(reason ?? rule) : undefined;
+    // Advice about --allow was for the run that made the log. Here the line itself is the remedy.
+    const why = isRefused
+      ? String(reason ?? rule).replace(/(?<=to allow it, )add (?:--allow |\d).*/, "remove the first #")
+      : undefined;
     tally.add({ host: target.host, port: target.port, reason: why }, isRefused ? "denied" : "allowed");
+    if (!isRefused) note(record, target, notes);
     return true;
   } catch {
     return false;
+  }
+}
+
+function note({ protocol, rule, address }: Partial<ProxyRecord>, target: Target, notes: Notes): void {
+  if (isLoopbackHost(target)) {
+    const isNamed = protocol === "captured" || `${rule} `.startsWith(`allow ${authority(target)} `);
+    if (isNamed) notes.namedLoopback.add(authority(target));
+    return;
+  }
+  const reached = target.address ? undefined : parseAddress(String(address));
+  if (reached && specialKind(reached) && notes.privateAddresses.size < MAX_PRIVATE) {
+    notes.privateAddresses.add(reached.text);
   }
 }
 

@@ -26,3 +26,11 @@ export function stopRequested(onSecond?: (signal: Signal) => void): Promise<void
     }
   });
 }
+
+/** Ends this process as an unhandled SIGINT does. Only that makes a shell stop the script that it is running. */
+export async function dieOfInterrupt(): Promise<void> {
+  if (process.platform === "win32") return;
+  process.removeAllListeners("SIGINT");
+  process.kill(process.pid, "SIGINT");
+  await new Promise((resolve) => setTimeout(resolve, 100));
+}

@@ -1,9 +1,9 @@
 import type { ProxyError } from "../errors.ts";
 import { DONE } from "../io/channel.ts";
-import { refuseAttempt, serveRequest } from "../path/path.ts";
-import type { Request, Wishes } from "../path/request.ts";
+import type { Wishes } from "../path/request.ts";
 import type { Target } from "../policy/target.ts";
 import type { Origin } from "../route/origin.ts";
+import { serveBareTunnel } from "./bare_tunnel.ts";
 import type { WayIn } from "./connection.ts";
 
 export interface LocalCaller {
@@ -15,30 +15,21 @@ export interface LocalCaller {
 
 /** The way in for code in the same process, which needs no wire to say where it wants to go. */
 export function localWayIn(target: Target, { wishes, onAccept, onFailure }: LocalCaller): WayIn {
-  return async ({ shared, client, channel, watchdog, turnedAway }) => {
-    let isAccepted = false;
-    const request: Request = {
-      client,
-      startedAt: performance.now(),
+  return (connection) =>
+    serveBareTunnel(connection, {
       protocol: "client",
-      method: "CONNECT",
-      target,
-      fields: [],
       version: "1.1",
-      channel,
-      watchdog,
+      target,
       wishes,
       accept(origin) {
-        isAccepted = true;
         onAccept(origin);
         return DONE;
       },
       refuse(error) {
         onFailure(error);
-        channel.close(true);
-        return Promise.resolve(!isAccepted);
+        connection.channel.close(true);
+        return Promise.resolve(true);
       },
-    };
-    await (turnedAway ? refuseAttempt(shared, request, turnedAway) : serveRequest(shared, request));
-  };
+      onBreak: onFailure,
+    });
 }

@@ -4,12 +4,13 @@ import { badRequest, type ErrorCode, ProxyError, throwLost } from "../errors.ts"
 import type { Credentials } from "../http/basic.ts";
 import { type Grammar, parserFor, uint } from "../io/parser.ts";
 import { identify } from "../path/identify.ts";
-import { refuseAttempt, serveRequest } from "../path/path.ts";
+import { refuseAttempt } from "../path/path.ts";
 import type { Identity, Request } from "../path/request.ts";
 import { addressFromBytes } from "../policy/address.ts";
 import { authority, parseTarget, type Target } from "../policy/target.ts";
 import { ADDRESS, CONNECT, METHOD, VERSION } from "../route/socks.ts";
 import { decodeUtf8, fromBytes } from "../text.ts";
+import { serveBareTunnel } from "./bare_tunnel.ts";
 import type { Connection } from "./connection.ts";
 import { sayLastWord } from "./last_word.ts";
 
@@ -29,7 +30,7 @@ const REPLY_FOR: Partial<Record<ErrorCode, number>> = {
 
 /** Each message of the handshake has its own way to say no. */
 export async function serveSocks5(connection: Connection): Promise<void> {
-  const { shared, client, channel, watchdog, turnedAway } = connection;
+  const { shared, client, channel } = connection;
   const attempt = { client, startedAt: performance.now(), protocol: "socks5" } as const;
   let no = [VERSION, NO_METHOD];
   let login: Pick<Request, "login" | "identity"> | undefined;
@@ -50,26 +51,14 @@ export async function serveSocks5(connection: Connection): Promise<void> {
     return refuseAttempt(shared, { ...attempt, refuse: () => sayLastWord(connection, Uint8Array.from(no)) }, error);
   }
 
-  let isAccepted = false;
-  const request: Request = {
+  await serveBareTunnel(connection, {
     ...attempt,
     ...login,
-    method: "CONNECT",
-    target,
-    fields: [],
     version: "SOCKS/5",
-    channel,
-    watchdog,
-    accept() {
-      isAccepted = true;
-      return channel.write(Uint8Array.from(reply(REPLY.succeeded)));
-    },
-    refuse({ code }) {
-      if (isAccepted) channel.close(true);
-      return sayLastWord(connection, Uint8Array.from(reply(REPLY_FOR[code] ?? REPLY.failure)));
-    },
-  };
-  await (turnedAway ? refuseAttempt(shared, request, turnedAway) : serveRequest(shared, request));
+    target,
+    accept: () => channel.write(Uint8Array.from(reply(REPLY.succeeded))),
+    refuse: ({ code }) => sayLastWord(connection, Uint8Array.from(reply(REPLY_FOR[code] ?? REPLY.failure))),
+  });
 }
 
 /** A login that nobody asked for is taken and not checked, as in HTTP. */

@@ -45,7 +45,7 @@ export type Decision =
   | void;
 
 /** How a request reached the proxy. */
-export type Protocol = "http/1.0" | "http/1.1" | "socks5" | "h2" | "client";
+export type Protocol = "http/1.0" | "http/1.1" | "socks5" | "h2" | "client" | "captured";
 
 /** One request, however it ended. Fields that do not apply are left out. */
 export interface ProxyRecord {

@@ -17,6 +17,7 @@ export async function serveRequest(shared: Shared, request: Request): Promise<vo
   let allowance: Allowance | undefined;
   let failure: ProxyError | undefined;
   try {
+    if (shared.meantTarget) request.target = shared.meantTarget(request.target);
     refuseLoop(shared, request);
     watchClient(request);
     const { user } = await identify(context, request);

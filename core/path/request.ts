@@ -43,7 +43,7 @@ export interface Attempt {
 
 export interface Request extends Attempt {
   readonly method: string;
-  readonly target: Target;
+  target: Target;
   readonly fields: readonly Field[];
   /** The protocol as `Via` spells it. */
   readonly version: string;

@@ -3,6 +3,7 @@ import type { Watchdog } from "../io/watchdog.ts";
 import type { Network } from "../network.ts";
 import type { Config } from "../options/config.ts";
 import type { IsOwnPort } from "../policy/policy.ts";
+import type { Target } from "../policy/target.ts";
 import { Roster } from "../roster.ts";
 import { UpstreamHealth } from "../route/health.ts";
 import type { Exchange } from "./exchange.ts";
@@ -23,6 +24,8 @@ export class Shared {
   readonly open: Roster<Exchange> = new Roster();
   config: Config;
   isDraining = false;
+  /** Where some addresses only stand for names: gives the target that is meant, or throws the refusal. */
+  meantTarget?: (target: Target) => Target;
   #slotsTaken = 0;
   #requests = 0;
 

@@ -5,7 +5,7 @@ import { isWhollySpecial, specialKind } from "./guard.ts";
 import type { RangeMap } from "./range_map.ts";
 import { hasPort, type Ports, type Rule } from "./rule.ts";
 import { RuleList } from "./rule_list.ts";
-import { RuleSet } from "./rule_set.ts";
+import { ANY_PORT, RuleSet } from "./rule_set.ts";
 import { authority, isLoopbackHost, type Target } from "./target.ts";
 
 /** The rules that apply to one user, or to everyone else. */
@@ -77,6 +77,12 @@ export function judgeByRules(policy: Policy, target: Target): Verdict {
     rule: isUsualPort ? "no allow rule" : "allow-port",
     refusal: new ProxyError("http_request_denied", message, { detail: `to allow it, ${remedy(policy, target)}` }),
   };
+}
+
+/** Judges a name without a port, as on the first port of the rule that allows it most closely. */
+export function judgeName(policy: Policy, host: string): Verdict {
+  const [[port]] = policy.allow.rules.match({ host, port: ANY_PORT })?.ports ?? policy.allowPort;
+  return judgeByRules(policy, { host, port });
 }
 
 /** A flag replaces its default, so the advice says how to keep what is allowed now. */

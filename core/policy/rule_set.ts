@@ -4,6 +4,8 @@ import { hashOfName, hashOfRange, prefixOf, type RuleList } from "./rule_list.ts
 import type { Target } from "./target.ts";
 
 const ANY_HOST = hashOfName("", 0);
+/** No connection has this port. It asks for a rule on whatever port. */
+export const ANY_PORT = 0;
 
 type Filter = (rule: Rule) => boolean;
 
@@ -71,6 +73,6 @@ export class RuleSet {
   }
 
   #covers(rule: Rule, port: number): boolean {
-    return hasPort(rule.ports ?? this.#defaultPorts, port);
+    return port === ANY_PORT || hasPort(rule.ports ?? this.#defaultPorts, port);
   }
 }

@@ -6,19 +6,21 @@ import { Events } from "./test.ts";
 const RCODES = { SERVFAIL: 2, NXDOMAIN: 3, REFUSED: 5 };
 
 /**
- * A DNS server on loopback. A name gives its addresses, an error's name, "silent", or a function of the type that gives
+ * A DNS server on loopback. A name gives its addresses, an error's name, "silent", a response's own parts, or a function of the type that gives
  * one of those. Other names do not exist. With `tcpOnly`, UDP only says to ask again over TCP.
  */
 export async function dnsServer(t, names = {}, { tcpOnly = false } = {}) {
   const questions = new Events();
   async function respond({ id, questions: [{ name, type }] }) {
-    if (type === "A") questions.push(name.toLowerCase());
+    if (type !== "AAAA") questions.push(name.toLowerCase());
     const entry = names[name.toLowerCase()] ?? "NXDOMAIN";
     const result = typeof entry === "function" ? await entry(type) : entry;
     if (result === "silent") return undefined;
+    const response = { type: "response", id, questions: [{ name, type }] };
+    if (result.answers) return { ...response, ...result };
     const addresses = RCODES[result] ? [] : result.filter((address) => address.includes(":") === (type === "AAAA"));
     const answers = addresses.map((data) => ({ name, type, data }));
-    return { type: "response", id, flags: RCODES[result] ?? 0, questions: [{ name, type }], answers };
+    return { ...response, flags: RCODES[result] ?? 0, answers };
   }
 
   let isOpen = true;

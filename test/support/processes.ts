@@ -59,7 +59,7 @@ export function start(t, [program, ...args], { env = {}, cwd = undefined, group 
     })
   );
   t.defer(() => {
-    if (group && child.exitCode === null) process.kill(-child.pid, "SIGKILL");
+    if (group && child.exitCode === null && !child.signalCode) process.kill(-child.pid, "SIGKILL");
     else child.kill("SIGKILL");
     return exited;
   });

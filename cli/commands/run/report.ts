@@ -3,18 +3,17 @@ import { messageOf } from "../../../core/errors.ts";
 import { authority, isLoopbackHost, parseTarget } from "../../../core/policy/target.ts";
 import { printable } from "../../../core/text.ts";
 import type { ProxyRecord } from "../../../mod.ts";
+import type { Misses } from "../../isolate/outside/misses.ts";
 import { formatSize, withoutTarget } from "../../output/log.ts";
 import { say, stderr } from "../../output/streams.ts";
 import { outcomeOf, Tally } from "../../output/tally.ts";
 import { variable } from "../../system/variables.ts";
 
 const MAX_ROWS = 10_000;
-const NO_REQUEST = "no request followed; if it needs another port, name that in an --allow rule";
 
 /** Where a command connected, for the table that `run` ends with. */
 export class Report {
   readonly #tally = new Tally(MAX_ROWS);
-  readonly #lookups = new Set<string>();
   readonly #isIsolated: boolean;
   /** Opened before the command runs, which could put a link to another file in its place. */
   readonly #summary = openStepSummary();
@@ -38,18 +37,16 @@ export class Report {
     return noted;
   }
 
-  addLookup(name: string): void {
-    if (this.#lookups.size < MAX_ROWS) this.#lookups.add(name);
-  }
-
-  print(): void {
-    const table = this.#table();
+  /** With `isWatching` there is no allow list, and the first rule would refuse all else. */
+  print(misses: Misses | undefined, { isWatching }: { isWatching: boolean }): void {
+    const table = this.#table(misses, isWatching);
     const notes = [
       ...table.length === 0 ? ["the command made no request through the proxy"] : [],
       ...this.#tally.overflow > 0 ? [`${this.#tally.overflow} requests to further destinations are not shown`] : [],
       this.#isIsolated
         ? "isolated: the command had no other way out"
         : "bound by proxy variables only: a program that ignores them was not seen; --isolate binds those too",
+      ...misses?.blindSpots ?? [],
     ];
     for (const line of table.length > 0 ? ["", ...table] : []) stderr.line(line);
     notes.forEach(say);
@@ -68,10 +65,9 @@ export class Report {
     return 1;
   }
 
-  #table(): string[] {
+  #table(misses: Misses | undefined, isWatching: boolean): string[] {
     const rows = this.#tally.sorted();
     const asked = new Set(rows.map(({ host }) => host));
-    const onlyLookedUp = [...this.#lookups].filter((name) => !asked.has(name)).sort();
     const cells = [
       ...rows.map((row) => [
         authority(row),
@@ -81,10 +77,34 @@ export class Report {
         formatSize(row.bytesDown),
         row.outcome === "allowed" ? "" : printable(withoutTarget(row.reason ?? "", authority(row), row.host)),
       ]),
-      ...onlyLookedUp.map((name) => [name, "looked up", "", "", "", NO_REQUEST]),
+      ...(misses ? missRows(misses, { asked, isWatching }) : []).map((
+        [where, what, why],
+      ) => [where, what, "", "", "", why]),
     ];
     return cells.length === 0 ? [] : aligned([["DESTINATION", "DECISION", "COUNT", "UP", "DOWN", ""], ...cells]);
   }
+}
+
+/** What made no record, and does not count as a refusal. `asked` are the hosts that have one. */
+function missRows(
+  { lookups, refusedLookups, udp, hostPorts, isCaptured }: Misses,
+  { asked, isWatching }: { asked: ReadonlySet<string>; isWatching: boolean },
+): string[][] {
+  const isNew = (name: string): boolean => !asked.has(name) && !udp.some((target) => target.startsWith(`${name}:`));
+  const noRequest = `no request followed${isCaptured ? "" : "; if it needs another port, add that to --allow-port"}`;
+  return [
+    ...hostPorts.map((port) => [
+      `localhost:${port}`,
+      "not carried",
+      `to reach the host's, add --allow localhost:${port}${isWatching ? ', with --allow "*" for other hosts' : ""}`,
+    ]),
+    ...udp.toSorted().map((target) => [target, "UDP", "only TCP is carried"]),
+    ...[...refusedLookups].sort().map((
+      name,
+    ) => [name, "looked up", "no SRV or TXT answer, as no rule allows the name"]),
+    ...[...lookups].slice(0, MAX_ROWS).filter((name) => isNew(name) && !refusedLookups.has(name)).sort()
+      .map((name) => [name, "looked up", noRequest]),
+  ];
 }
 
 /** A test suite's own server is at another port each time, so a rule for this one would not help for long. */

@@ -1,23 +1,24 @@
 import { runtime } from "../../../adapters/current.ts";
 import { usageError } from "../../../core/errors.ts";
+import type { Credentials } from "../../../core/http/basic.ts";
 import { type Parsed, parseOptions } from "../../../core/options/table.ts";
 import { boolean, credentials, listOf } from "../../../core/options/values.ts";
 import type { Exchange } from "../../../core/path/exchange.ts";
 import { LOOPBACK_RULES } from "../../../core/policy/rule.ts";
 import { startProxy } from "../../../library/serve.ts";
 import type { ServeOptions } from "../../../mod.ts";
+import { isolatingRuntime, startIsolated } from "../../isolate/outside/isolated.ts";
+import { flush, MAX_FLUSH_MS } from "../../output/flush.ts";
 import { RecordLog } from "../../output/log.ts";
 import { stderr } from "../../output/streams.ts";
 import type { Args } from "../../settings/args.ts";
 import { RUN_FLAGS } from "../../settings/flags.ts";
 import { describeLists, loadSettings } from "../../settings/load.ts";
-import { onSignal } from "../../system/signals.ts";
+import { type ChildOptions, loadStarter, SignalRelay } from "../../system/child.ts";
+import { dieOfInterrupt, onSignal } from "../../system/signals.ts";
 import { isPermitted, variable } from "../../system/variables.ts";
 import { check } from "../check.ts";
-import { loadStarter, passSignalsTo } from "./child.ts";
-import { flush, MAX_FLUSH_MS } from "./flush.ts";
 import { inheritedRoute } from "./inherited_route.ts";
-import { runIsolated } from "./isolate/host.ts";
 import { Report } from "./report.ts";
 import { commandEnvironment } from "./tool_variables.ts";
 
@@ -38,16 +39,26 @@ export async function runCommand({ flags: given, afterDashes: command }: Args): 
   for (const signal of ["SIGHUP", "SIGUSR1"] as const) onSignal(signal, () => log.reopen());
   const options = proxyOptions(settings.options, { flags, isIsolated: Boolean(own.isolate) });
   options.onRecord = (record) => log.write(report.add(record));
-  const { server, engine } = await settings.blame(() => startProxy(runtime, options));
+  const host = own.isolate ? isolatingRuntime() : runtime;
+  const { server, engine } = await settings.blame(() => startProxy(host, options));
 
-  const url = withLogin(server.url, options);
-  const status = own.isolate
-    ? await runIsolated(command, { ...own, url, engine, settings, onLookup: (name) => report.addLookup(name) })
-    : await runBehindVariables(command, url);
+  const login = loginOf(options);
+  const environment = (ownHosts?: string[]): ChildOptions["env"] =>
+    commandEnvironment(withLogin(server.url, login), ownHosts);
+  const signals = new SignalRelay();
+  const isolated = own.isolate
+    ? await startIsolated(command, { ...own, url: server.url, login, engine, settings, environment })
+    : undefined;
+  const child = isolated ?? (await loadStarter())(command, { env: environment() });
+  signals.passTo(child);
+  const { status, signal } = await child.ended;
+
   await flush(server.close({ grace: 2 * MAX_FLUSH_MS }), () => [...engine.shared.open].some(isUploadHeldUp));
   await server.close({ grace: 0 });
+  const misses = await isolated?.close();
   await log.flush();
-  report.print();
+  report.print(misses, { isWatching: engine.shared.config.everyone.policy.allow.isDefault });
+  if (signal === "SIGINT" && signals.sharedInterrupt) await stderr.flush().then(dieOfInterrupt);
   return status === 0 && own.failOnDeny ? report.statusForRefusals() : status;
 }
 
@@ -96,16 +107,12 @@ function proxyOptions(
 }
 
 /** If a login is required, the command is given the first `--user`. */
-function withLogin(url: string, { user = [] }: ServeOptions): string {
-  const [first] = listOf(user);
-  if (first === undefined) return url;
-  const { username, password } = credentials(first);
-  return url.replace("://", `://${encodeURIComponent(username)}:${encodeURIComponent(password)}@`);
+function loginOf({ user = [] }: ServeOptions): Credentials | undefined {
+  return listOf(user).slice(0, 1).map(credentials)[0];
 }
 
-async function runBehindVariables(command: string[], url: string): Promise<number> {
-  const start = await loadStarter();
-  passSignalsTo((signal) => child.kill(signal));
-  const child = start(command, { env: commandEnvironment(url, { isIsolated: false }) });
-  return child.status;
+function withLogin(url: string, login: Credentials | undefined): string {
+  return login
+    ? url.replace("://", `://${encodeURIComponent(login.username)}:${encodeURIComponent(login.password)}@`)
+    : url;
 }

@@ -8,10 +8,12 @@ type Environment = Record<string, string | undefined>;
 /** Exceptions, other proxies and our own logins would all be ways round this proxy. */
 const WITHHELD =
   /^(?:(?:no|all|ftp|https?|grpc|no_grpc|pip)_proxy|(?:npm_config|yarn)_(?:https?[_-]|no[_-]?)?proxy|UNDERPASS_(?:UPSTREAM|USER))$/i;
-const OWN_LOOPBACK = "localhost,.localhost,127.0.0.1,127.0.0.0/8,::1,[::1],0.0.0.0";
+const OWN_LOOPBACK = ["localhost", ".localhost", "127.0.0.1", "127.0.0.0/8", "::1", "[::1]", "0.0.0.0"];
+const JAVA_LOOPBACK = ["localhost", "*.localhost", "127.*", "[::1]", "0.0.0.0"];
 
-/** With `isIsolated`, loopback is the command's own, and ssh needs no help. */
-export function commandEnvironment(url: string, { isIsolated }: { isIsolated: boolean }): Environment {
+/** With `ownHosts` the command is isolated: those and loopback are its own, and ssh needs no help. */
+export function commandEnvironment(url: string, ownHosts?: string[]): Environment {
+  const exceptions = ownHosts && [...new Set([...OWN_LOOPBACK, ...ownHosts])].join(",");
   const inherited = Object.fromEntries(Object.entries(process.env).filter(([name]) => !WITHHELD.test(name)));
   const proxies = [
     ["HTTPS_PROXY", "HTTP_PROXY", "https_proxy", "http_proxy", "grpc_proxy", "PIP_PROXY"],
@@ -22,10 +24,10 @@ export function commandEnvironment(url: string, { isIsolated }: { isIsolated: bo
     ...Object.fromEntries(proxies.map((name) => [name, url])),
     NODE_USE_ENV_PROXY: "1",
     // npm passes over an empty variable, and would take the exceptions in its own config.
-    npm_config_noproxy: isIsolated ? OWN_LOOPBACK : "nothing.invalid",
-    ...forJava(inherited, new URL(url), isIsolated ? "localhost|*.localhost|127.*|[::1]|0.0.0.0" : ""),
+    npm_config_noproxy: exceptions ?? "nothing.invalid",
+    ...forJava(inherited, new URL(url), ownHosts ? [...new Set([...JAVA_LOOPBACK, ...ownHosts])].join("|") : ""),
     ...withGitSetting(inherited, "http.proxy", url),
-    ...isIsolated ? { NO_PROXY: OWN_LOOPBACK, no_proxy: OWN_LOOPBACK } : forGitOverSsh(inherited),
+    ...exceptions ? { NO_PROXY: exceptions, no_proxy: exceptions } : forGitOverSsh(inherited),
   };
 }
 

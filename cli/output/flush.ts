@@ -1,5 +1,5 @@
 import { setTimeout as sleep } from "node:timers/promises";
-import { say } from "../../output/streams.ts";
+import { say } from "./streams.ts";
 
 /** Connections of anything that the command left running are waited for this long. */
 const QUIET_MS = 2500;

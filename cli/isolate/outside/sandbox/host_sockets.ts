@@ -1,6 +1,6 @@
 // A network namespace does not cut off the Unix sockets in the file system, so each is found and covered.
 
-import { lstatSync, readdirSync, readFileSync, realpathSync, statSync } from "node:fs";
+import { lstatSync, readdirSync, readFileSync, realpathSync, rmdirSync, statSync, unlinkSync } from "node:fs";
 import { homedir, tmpdir } from "node:os";
 import { basename, dirname, resolve } from "node:path";
 import process from "node:process";
@@ -14,7 +14,7 @@ const SEARCH = { depth: 3, entries: 5000 };
 
 export function hideSockets(
   { except, mounts, isHidden }: { except: readonly string[]; mounts: Mount[]; isHidden(path: string): boolean },
-): string[] {
+): { mounts: string[]; clearVanished(): boolean } {
   const opened = except.map((path) => {
     const real = socketAt(path);
     if (!real) throw usageError(`\`allowSocket\`: ${quote(path)} is not a Unix socket`);
@@ -24,12 +24,30 @@ export function hideSockets(
   const found = new Set(sockets.flatMap((path) => withAliases(path, mounts)));
   const isExposed = (path: string): boolean =>
     !isHidden(path) && isReachable(path) && !opened.some(({ real }) => real === path);
-  return [
-    ...[...found].filter(isExposed).flatMap((path) => ["--ro-bind", "/dev/null", path]),
-    ...opened.flatMap(({ real, written }) =>
-      [...new Set([real, written])].filter(isHidden).flatMap((path) => ["--bind", real, path])
-    ),
-  ];
+  const covered = [...found].filter(isExposed);
+  const searchedAt = Date.now();
+  return {
+    mounts: [
+      ...covered.flatMap((path) => ["--ro-bind", "/dev/null", path]),
+      ...opened.flatMap(({ real, written }) =>
+        [...new Set([real, written])].filter(isHidden).flatMap((path) => ["--bind", real, path])
+      ),
+    ],
+    /** Gives true if a socket has gone since the search. */
+    clearVanished: () => covered.filter((path) => !socketAt(path)).map((path) => clear(path, searchedAt)).length > 0,
+  };
+}
+
+/** To cover what is no longer there, bubblewrap makes an empty file on the host, and the folders for it. */
+function clear(path: string, since: number): void {
+  attempt(() => {
+    const stats = lstatSync(path);
+    if (!stats.isFile() || stats.size > 0) return;
+    unlinkSync(path);
+    for (let folder = dirname(path); lstatSync(folder).birthtimeMs >= since; folder = dirname(folder)) {
+      rmdirSync(folder);
+    }
+  });
 }
 
 function* candidates(mounts: Mount[]): Iterable<string> {
@@ -90,7 +108,7 @@ export function isReachable(path: string): boolean {
 }
 
 /** What this user may not look at, the command cannot reach either. */
-function attempt<T>(look: () => T): T | undefined {
+export function attempt<T>(look: () => T): T | undefined {
   try {
     return look();
   } catch {

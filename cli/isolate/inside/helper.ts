@@ -1,0 +1,85 @@
+// The inside of `run --isolate`. It holds no rule and no socket of the host, so taking it over opens no way out.
+
+import dgram from "node:dgram";
+import { once } from "node:events";
+import { chmodSync, readdirSync } from "node:fs";
+import net from "node:net";
+import process from "node:process";
+import { BACKLOG } from "../../../adapters/runtime.ts";
+import { ignore, messageOf, usageError } from "../../../core/errors.ts";
+import { stderr } from "../../output/streams.ts";
+import { type Child, loadStarter, PASSED_SIGNALS } from "../../system/child.ts";
+import { onSignal } from "../../system/signals.ts";
+import { type Order, RECEIPT, type Reply } from "../orders.ts";
+import { capture, listMisses } from "./capture.ts";
+
+let command: Child | undefined;
+let lastSent: Promise<void> = Promise.resolve();
+let onReceipt = ignore;
+
+export async function helperCommand(): Promise<number> {
+  if (!process.send) throw usageError("only run --isolate starts this");
+  // A signal for the command reaches it directly, or as an order. With handlers here, it starts with none ignored.
+  for (const signal of PASSED_SIGNALS) onSignal(signal, ignore);
+  const start = await loadStarter();
+  process.on("message", (order: Order | typeof RECEIPT) => {
+    if (order === RECEIPT) return onReceipt();
+    const { id } = order;
+    obey(order, start).then((result) => send({ id, result }), (error) => send({ id, error: messageOf(error) }));
+  });
+  send({ id: 0 });
+  await once(process, "disconnect");
+  return 1;
+}
+
+async function obey({ id, name, detail }: Order, start: Awaited<ReturnType<typeof loadStarter>>): Promise<unknown> {
+  switch (name) {
+    case "capture":
+      return capture(detail);
+    case "listen": {
+      const server = net.createServer().listen({ host: detail.address, port: detail.port, backlog: BACKLOG });
+      await once(server, "listening");
+      return send({ id }, server).then(() => void server.close());
+    }
+    case "bindUdp": {
+      const socket = dgram.createSocket(net.isIPv6(detail.address) ? "udp6" : "udp4").bind(detail.port, detail.address);
+      await once(socket, "listening");
+      return send({ id }, socket).then(() => void socket.close());
+    }
+    case "connect": {
+      // What a server says first must wait in the kernel for the socket's next owner.
+      const socket = net.connect({ host: detail.address, port: detail.port, allowHalfOpen: true }).pause();
+      await once(socket.on("error", ignore), "connect");
+      return send({ id }, socket);
+    }
+    case "run": {
+      if (detail.privateFolder) chmodSync(detail.privateFolder, 0o700);
+      keepDescriptors();
+      command = start(detail.command, detail);
+      return command.ended.finally(() => stderr.flush());
+    }
+    case "signal":
+      return command?.kill(detail);
+    case "listMisses":
+      return listMisses(detail);
+  }
+}
+
+function send(reply: Reply, socket?: net.Server | net.Socket | dgram.Socket): Promise<void> {
+  return lastSent = lastSent.then(() =>
+    new Promise((resolve) => {
+      onReceipt = resolve;
+      process.send!(reply, socket, {}, (error) => error && resolve());
+    })
+  );
+}
+
+/** Deno would pass its own on to the command, the link to the outside among them. */
+function keepDescriptors(): void {
+  if (!("Deno" in globalThis)) return;
+  const [F_SETFD, FD_CLOEXEC] = [2, 1];
+  const { fcntl } = Deno.dlopen("libc.so.6", { fcntl: { parameters: ["i32", "i32", "i32"], result: "i32" } }).symbols;
+  for (const descriptor of readdirSync("/proc/self/fd").map(Number)) {
+    if (descriptor > 2) fcntl(descriptor, F_SETFD, FD_CLOEXEC);
+  }
+}
