@@ -20,6 +20,7 @@ export class RecordLog {
   readonly #file = new LogFile();
   readonly #toFile = new Output((bytes) => this.#file.append(bytes));
   #format: LogFormat = "none";
+  #isChosen = false;
   #path: string | undefined;
 
   constructor(stream: Output) {
@@ -30,6 +31,7 @@ export class RecordLog {
   configure({ log, logFile }: LogSettings): void {
     if (logFile !== undefined) this.#file.open(logFile);
     this.#path = logFile;
+    this.#isChosen = log !== undefined;
     this.#format = log ??
       (isatty(this.#stream === stdout ? 1 : 2) ? "pretty" : logFile === undefined ? "json" : "none");
   }
@@ -42,11 +44,11 @@ export class RecordLog {
     }
   }
 
-  /** Rejects if the record was lost. */
-  write(record: ProxyRecord): Promise<unknown> | undefined {
+  /** Rejects if the record was lost. What is no news is kept off a terminal, unless a format was asked for. */
+  write(record: ProxyRecord, { isNews = true } = {}): Promise<unknown> | undefined {
     // JSON leaves C1 controls and direction marks as they are; `printable` writes them as JSON's own escapes.
     const json = (): string => printable(JSON.stringify(record));
-    const shown = this.#format === "none"
+    const shown = this.#format === "none" || this.#format === "pretty" && !this.#isChosen && !isNews
       ? undefined
       : this.#stream.line(this.#format === "json" ? json() : printable(prettyLine(record)));
     if (this.#path === undefined) return shown;

@@ -25,15 +25,20 @@ export class Tally {
     this.#maxRows = maxRows;
   }
 
-  add(record: Partial<ProxyRecord> & { host: string; port: number }, outcome: Outcome): void {
+  /** Gives true if that made a new row. */
+  add(record: Partial<ProxyRecord> & { host: string; port: number }, outcome: Outcome): boolean {
     const { host, port, reason, bytesUp = 0, bytesDown = 0 } = record;
     const key = `${authority(record)} ${outcome}`;
-    if (!this.#rows.has(key) && this.#rows.size === this.#maxRows) return void this.overflow++;
+    if (!this.#rows.has(key) && this.#rows.size === this.#maxRows) {
+      this.overflow++;
+      return false;
+    }
     const row = this.#rows.get(key) ?? { host, port, outcome, count: 0, bytesUp: 0, bytesDown: 0, reason };
     row.count++;
     row.bytesUp += bytesUp;
     row.bytesDown += bytesDown;
     this.#rows.set(key, row);
+    return row.count === 1;
   }
 
   sorted(): Row[] {

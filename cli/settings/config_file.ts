@@ -5,9 +5,9 @@ import { usageError } from "../../core/errors.ts";
 import { USER_SETTINGS } from "../../core/options/settings.ts";
 import type { Setting, Table } from "../../core/options/table.ts";
 import { count, nearest, quote } from "../../core/text.ts";
-import { kebab, SERVE_FLAGS, type Source } from "./flags.ts";
+import { kebab, RUN_FLAGS, SERVE_FLAGS, type Source } from "./flags.ts";
 
-const { config: _config, check: _check, ...FILE_SETTINGS } = SERVE_FLAGS;
+const { config: _config, check: _check, ...FILE_SETTINGS } = { ...SERVE_FLAGS, ...RUN_FLAGS } as Table;
 const MAX_PARTS = 4_000_000;
 
 export function configSource(path: string): Source {
@@ -67,7 +67,8 @@ function parseToml(path: string, text: string): object {
 function asFlagValue(value: unknown, setting: Setting, folder: string): unknown {
   if (Array.isArray(value)) return value.map((item) => asFlagValue(item, setting, folder));
   if (typeof value === "number" && setting !== USER_SETTINGS.password) return String(value);
-  return setting.isFile && isPath(value) && !isAbsolute(value) ? join(folder, value) : value;
+  if (!setting.isFile || !isPath(value) || isAbsolute(value)) return value;
+  return Object.values<Setting>(RUN_FLAGS).includes(setting) && /^[~$]|^$/.test(value) ? value : join(folder, value);
 }
 
 function advice(key: string, known: string[], user: string | undefined): string {

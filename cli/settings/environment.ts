@@ -1,28 +1,34 @@
 import process from "node:process";
 import { usageError } from "../../core/errors.ts";
+import type { Table } from "../../core/options/table.ts";
 import { nearest } from "../../core/text.ts";
 import { isPermitted, variable } from "../system/variables.ts";
-import { kebab, SERVE_FLAGS, type Source } from "./flags.ts";
+import { kebab, RUN_FLAGS, SERVE_FLAGS, type Source } from "./flags.ts";
 
 const PREFIX = "UNDERPASS_";
-const READ_BY_RUN = ["UNDERPASS_ISOLATE", "UNDERPASS_FAIL_ON_DENY"];
+/** Of the flags of `run`, those that ask for safety are read, as they must not be passed over. */
+const { publish: _publish, allowSocket: _allowSocket, ...FOR_RUN } = RUN_FLAGS;
+const SETTINGS: Table = { ...SERVE_FLAGS, ...FOR_RUN };
 /** An empty variable is usually an accident of templating. It empties only these lists, which then let nothing through. */
-const STRICT_WHEN_EMPTY = ["allow", "allowFile", "allowClient", "user"];
+const STRICT_WHEN_EMPTY = ["allow", "allowFile", "allowClient", "user", "writable"];
+/** White space between a login's ":" and its "@" belongs to the password. */
+const BETWEEN_URLS = /(?<!:\/\/[^\s@/:]+:[^@/]*),?\s+|,?\s+(?![^@:/]*@)/;
 
 /** The UNDERPASS_* variables. In a list, white space parts the values; in a list of logins or paths, a line end. */
 export function environmentSource(): Source {
   const names = new Map(
-    Object.keys(SERVE_FLAGS).filter((name) => SERVE_FLAGS[name].help && name !== "check")
+    Object.keys(SETTINGS).filter((name) => SETTINGS[name].help && name !== "check")
       .map((name) => [PREFIX + kebab(name).replaceAll("-", "_").toUpperCase(), name]),
   );
-  if (isPermitted({ name: "env" })) rejectSlips(Object.keys(process.env), [...names.keys(), ...READ_BY_RUN]);
+  if (isPermitted({ name: "env" })) rejectSlips(Object.keys(process.env), [...names.keys()]);
   const source: Source = { values: {}, labels: new Map() };
   for (const [label, name] of names) {
     const value = variable(label);
     if (value === undefined || isFromKubernetes(label, value)) continue;
-    const { many, isFile } = SERVE_FLAGS[name];
+    const { many, isFile } = SETTINGS[name];
     if (many && !value.trim() && !STRICT_WHEN_EMPTY.includes(name)) continue;
-    const separator = isFile || name === "user" ? /\r?\n/ : /,?\s+/;
+    if (!many && value === "" && name in FOR_RUN) continue;
+    const separator = isFile || name === "user" ? /\r?\n/ : name === "upstream" ? BETWEEN_URLS : /,?\s+/;
     source.values[name] = many ? value.split(separator).filter(Boolean) : value;
     source.labels.set(name, label);
   }

@@ -1,5 +1,6 @@
 // The flags of each command: the library's settings, and those that only the command line has.
 
+import { homedir } from "node:os";
 import { GROUPS, SETTINGS } from "../../core/options/settings.ts";
 import { many, type Table } from "../../core/options/table.ts";
 import * as read from "../../core/options/values.ts";
@@ -16,6 +17,7 @@ export const CLI_SETTINGS = {
   htpasswd: { value: "FILE", isFile: true, parse: read.text, help: "Require a login from this file (bcrypt or apr1)" },
   log: { value: "pretty|json|none", parse: logFormat, help: "Records (default: pretty on a terminal, else json)" },
   logFile: { value: "FILE", isFile: true, parse: read.text, help: "Append JSON records to this file" },
+  autoReload: { parse: read.boolean, help: "Reload when a config, rule, password or certificate file changes" },
 };
 
 export const SERVE_GROUPS: Record<string, Table> = {
@@ -25,16 +27,21 @@ export const SERVE_GROUPS: Record<string, Table> = {
     log: CLI_SETTINGS.log,
     logFile: CLI_SETTINGS.logFile,
     config: { value: "FILE", parse: read.text, help: "Read settings from this TOML file" },
+    autoReload: CLI_SETTINGS.autoReload,
     check: { parse: read.boolean, help: "Check the settings and exit" },
   },
 };
 
 export const SERVE_FLAGS: Table = Object.assign({}, ...Object.values(SERVE_GROUPS));
 
+const paths = { value: "PATH", isFile: true, ...many(path) };
+
 export const RUN_FLAGS = {
   isolate: { parse: read.boolean, help: "Leave the command no other way out (Linux, with bubblewrap)" },
   publish: { value: "PORT", ...many(port), help: "Let the host's loopback reach this port inside" },
-  allowSocket: { value: "PATH", ...many(read.text), help: "Let the command reach this Unix socket of the host" },
+  writable: { ...paths, help: "Let the command write only here, and in temporary folders of its own" },
+  hide: { ...paths, help: "Keep the command from reading this file or folder" },
+  allowSocket: { ...paths, help: "Let the command reach this Unix socket of the host" },
   failOnDeny: { parse: read.boolean, help: "Exit 1 if the command succeeds but something was refused" },
 };
 
@@ -57,6 +64,15 @@ export const FORWARD_FLAGS = {
 /** `allowPort` as `allow-port`: a flag without its dashes, and a config key. */
 export function kebab(name: string): string {
   return name.replace(/[A-Z]/g, (letter) => `-${letter.toLowerCase()}`);
+}
+
+/** A config file has no shell to expand `~`, and a path that is hidden need not exist: the slip would go unnoticed. */
+function path(value: unknown): string {
+  const text = read.text(value);
+  if (text === "" || /^~[^/]|^\$/.test(text)) {
+    throw read.isNot(value, "a path; of a shell's words, only ~/ is known here");
+  }
+  return text.replace(/^~/, () => homedir());
 }
 
 function port(value: unknown): number {

@@ -9,8 +9,12 @@ import { authenticator, parseHtpasswd } from "../passwords/htpasswd.ts";
 import { type Gathered, gatherSettings } from "./sources.ts";
 
 /** Everything that the flags, the environment and the files they name say, as the library's options. */
-export async function loadSettings(flags: Record<string, unknown>): Promise<Gathered> {
+export async function loadSettings(
+  flags: Record<string, unknown>,
+  beforeReading?: (gathered: Gathered) => void,
+): Promise<Gathered> {
   const gathered = await gatherSettings(flags);
+  beforeReading?.(gathered);
   const { htpasswd, options, blame } = gathered;
   // The library would read these all at once, and hold every tunnel meanwhile.
   for (const name of RULE_FILES.filter((name) => options[name] !== undefined)) {

@@ -1,12 +1,16 @@
 import { messageOf, usageError } from "../../core/errors.ts";
+import { LISTENING, SETTINGS } from "../../core/options/settings.ts";
 import { type Parsed, parseOptions } from "../../core/options/table.ts";
 import type { ServeOptions } from "../../core/options/types.ts";
+import { listOf } from "../../core/options/values.ts";
 import { configSource } from "./config_file.ts";
 import { environmentSource } from "./environment.ts";
 import { CLI_SETTINGS, FORWARD_FLAGS, kebab, RUN_FLAGS, SERVE_FLAGS, type Source } from "./flags.ts";
 
 export interface Gathered extends Parsed<typeof CLI_SETTINGS> {
   options: ServeOptions;
+  /** Only `run` asks for these, so a server that shares its config passes over them. */
+  readonly run: Parsed<typeof RUN_FLAGS>;
   /** The config file's path. */
   config?: string;
   /** Runs `action`, and words its complaint in terms of where the setting came from. */
@@ -36,8 +40,20 @@ export async function gatherSettings(flags: Record<string, unknown>): Promise<Ga
     }
   }
 
-  const { config: _config, check: _check, htpasswd, log, logFile, ...options } = values;
-  return { options, config: path, blame, ...await blame(() => parseOptions(CLI_SETTINGS, { htpasswd, log, logFile })) };
+  // A path that one source hides must not come to light because another names a second.
+  const hidden = sources.flatMap((source) => listOf(source.values.hide ?? []));
+  values.hide = hidden.length > 0 ? hidden : undefined;
+  const pick = (isWanted: (name: string) => boolean): object =>
+    Object.fromEntries(Object.entries(values).filter(([name]) => isWanted(name)));
+  return {
+    ...await blame(() => parseOptions(CLI_SETTINGS, pick((name) => name in CLI_SETTINGS))),
+    options: pick((name) => name in SETTINGS || name in LISTENING),
+    get run() {
+      return parseOptions(RUN_FLAGS, pick((name) => name in RUN_FLAGS));
+    },
+    config: path,
+    blame,
+  };
 }
 
 /** The library names options in backticks. A file's own "name:line" says more than the option that named the file. */

@@ -1,8 +1,19 @@
+import { noAnswer, type ProxyError } from "../errors.ts";
 import type { Credentials } from "../http/basic.ts";
-import { DONE } from "../io/channel.ts";
+import { requestParser } from "../http/head.ts";
+import { refusal } from "../http/reply.ts";
+import { type Channel, DONE } from "../io/channel.ts";
+import { peek } from "../io/parser.ts";
+import { HANDSHAKE_RECORD } from "../policy/client_hello.ts";
 import type { Target } from "../policy/target.ts";
 import { serveBareTunnel } from "./bare_tunnel.ts";
-import type { WayIn } from "./connection.ts";
+import type { Connection, WayIn } from "./connection.ts";
+import { sayLastWord } from "./last_word.ts";
+
+/** How long a refused client has to show its protocol. In some, the server speaks first. */
+const FIRST_WORD_MS = 1000;
+/** A fatal alert in a record of its own (RFC 8446 §6). */
+const ACCESS_DENIED = [0x15, 3, 3, 0, 2, 2, 49];
 
 /** The way in for a connection that was meant for `target` itself. Its client knows nothing of a proxy. */
 export function capturedWayIn(target: Target, login?: Credentials): WayIn {
@@ -13,9 +24,22 @@ export function capturedWayIn(target: Target, login?: Credentials): WayIn {
       target,
       login,
       accept: () => DONE,
-      refuse() {
-        connection.channel.close(true);
-        return Promise.resolve(true);
-      },
+      refuse: (error) => refuse(connection, error),
     });
+}
+
+/** A program takes a reset for an outage, and tries again. So a refusal is put in its own protocol where that is known. */
+async function refuse(connection: Connection, error: ProxyError): Promise<boolean> {
+  const { channel, watchdog } = connection;
+  const words = error.status === 403 &&
+    await watchdog.wait(inItsProtocol(channel, error), FIRST_WORD_MS, noAnswer).catch(() => undefined);
+  if (words) await sayLastWord(connection, words);
+  else channel.close(true);
+  return true;
+}
+
+async function inItsProtocol(channel: Channel, error: ProxyError): Promise<Uint8Array | undefined> {
+  if (await channel.parse(peek) === HANDSHAKE_RECORD) return Uint8Array.from(ACCESS_DENIED);
+  const head = await channel.parse(requestParser());
+  return head && refusal(error, head);
 }

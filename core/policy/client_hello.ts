@@ -4,7 +4,7 @@ import { concat, fromBytes } from "../text.ts";
 
 /** With record headers. Hellos with post-quantum key shares are about 2 KB. */
 const MAX_HELLO_BYTES = 32 * 1024;
-const HANDSHAKE_RECORD = 0x16;
+export const HANDSHAKE_RECORD = 0x16;
 const CLIENT_HELLO = 1;
 const SERVER_NAME_EXTENSION = 0;
 

@@ -52,6 +52,35 @@ for target in [("site.test", ${port}), ("site.test", 5432), ("no.test", 8080), (
     );
   });
 
+  test("words a refusal in HTTP and in TLS, and resets any other protocol and any failure", async (t) => {
+    const closed = await freePort();
+    const { lines } = await python(
+      await ordinaryUser(t),
+      allowing(closed),
+      `import http.client, ssl
+def shows(use):
+  try: print(use())
+  except OSError as error: print(getattr(error, "reason", type(error).__name__))
+def post(host, port):
+  c = http.client.HTTPConnection(host, port); c.request("POST", "/", bytes(3_000_000)); r = c.getresponse()
+  return f"{r.status} {r.read().decode().strip()}"
+def says(words):
+  s = socket.create_connection(("no.test", 443)); s.send(words); return s.recv(1)
+shows(lambda: post("no.test", 80))
+shows(lambda: ssl.create_default_context().wrap_socket(socket.create_connection(("no.test", 443)), server_hostname="no.test"))
+shows(lambda: says(b"SSH-2.0-x\\r\\n")); shows(lambda: says(b""))
+try: post("site.test", ${closed})
+except ConnectionError: print("failed")`,
+    );
+    assertEquals(lines, [
+      "403 no.test:80 is not on the allow list",
+      "TLSV1_ALERT_ACCESS_DENIED",
+      "ConnectionResetError",
+      "ConnectionResetError",
+      "failed",
+    ]);
+  });
+
   test("carries a bare address that a rule allows, in both families", async (t) => {
     for (const address of ["192.0.2.10/32", "2001:db8::10/128"]) ownAddress(t, address);
     const [four, six, user] = [await echoOn(t, "192.0.2.10"), await echoOn(t, "2001:db8::10"), await ordinaryUser(t)];

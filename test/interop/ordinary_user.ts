@@ -30,7 +30,7 @@ export async function ordinaryUser(t, files = {}, names = {}) {
     return `${home}/bin/${name}`;
   }
   chmodSync(home, 0o755);
-  mkdirSync(`${home}/tmp`);
+  mkdirSync(`${home}/tmp`, { recursive: true });
   if (USER.uid) execFileSync("chown", ["-R", `${USER.uid}:${USER.gid}`, home]);
   bring(BINARIES.node20, "node");
   const underpass = [

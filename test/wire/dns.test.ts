@@ -47,6 +47,20 @@ describe("DNS servers", () => {
     assertEquals(await Promise.all([..."abcd"].map((name) => status(`${name}.test`))), [200, 200, 200, 502]);
   });
 
+  test("asks the second server after a referral, and takes only the records of the name's own chain", async (t) => {
+    const a = (name, more = {}) => ({ name, type: "A", data: "127.0.0.1", ...more });
+    const first = await dnsServer(t, {
+      "referred.test": { answers: [], authorities: [{ name: "test", type: "NS", data: "ns.test" }] },
+      "alias.test": { answers: [a("Real.test"), { name: "alias.test", type: "CNAME", data: "real.test" }] },
+      "other.test": { answers: [a("real.test")] },
+      "class.test": { answers: [a("class.test", { class: "CH" })] },
+      "gone.test": { answers: [a("gone.test")], flags: 3 },
+    });
+    const { status } = await asking(t, [first, await dnsServer(t, { "referred.test": HERE })]);
+    const names = ["referred", "alias", "other", "class", "gone"];
+    assertEquals(await Promise.all(names.map((name) => status(`${name}.test`))), [200, 200, 502, 502, 502]);
+  });
+
   test("names what the last server said", async (t) => {
     const { proxy, status } = await asking(t, [await dnsServer(t, { "a.test": "SERVFAIL" })]);
     assertEquals(await status("a.test"), 502);

@@ -23,18 +23,18 @@ export class Report {
     this.#isIsolated = isIsolated;
   }
 
-  /** Gives the record as it is to be logged. */
-  add(record: ProxyRecord): ProxyRecord {
+  /** Gives the record as it is to be logged, and whether it is its destination's first refusal or failure. */
+  add(record: ProxyRecord): { noted: ProxyRecord; isNews: boolean } {
     const { host, port, status, rule } = record;
     // A challenge is only the first step of a login.
-    if (!host || !port || status === 407 && !rule) return record;
+    if (!host || !port || status === 407 && !rule) return { noted: record, isNews: false };
     const outcome = outcomeOf(record);
     if (outcome === "denied") this.#refusals++;
     const noted = outcome === "denied" && !this.#isIsolated
       ? withLoopbackAdvice(record, authority({ host, port }))
       : record;
-    this.#tally.add({ ...noted, host, port }, outcome);
-    return noted;
+    const isFirst = this.#tally.add({ ...noted, host, port }, outcome);
+    return { noted, isNews: isFirst && (outcome === "denied" || outcome === "failed") };
   }
 
   /** With `isWatching` there is no allow list, and the first rule would refuse all else. */

@@ -1,13 +1,13 @@
 import { runtime } from "../../../adapters/current.ts";
-import { messageOf, usageError } from "../../../core/errors.ts";
+import { usageError } from "../../../core/errors.ts";
 import { nearest, quote } from "../../../core/text.ts";
 import { type ProxyServer, serve, type ServeOptions } from "../../../mod.ts";
 import { RecordLog } from "../../output/log.ts";
-import { checkWritable } from "../../output/log_file.ts";
 import { say, stdout } from "../../output/streams.ts";
 import type { Args } from "../../settings/args.ts";
 import { HELP } from "../../settings/help.ts";
 import { describeLists, loadSettings } from "../../settings/load.ts";
+import { Reloader } from "../../settings/reloader.ts";
 import type { Gathered } from "../../settings/sources.ts";
 import { exitStatusFor, onSignal, stopRequested } from "../../system/signals.ts";
 import { isPermitted } from "../../system/variables.ts";
@@ -22,21 +22,12 @@ export async function serveCommand({ flags, words, afterDashes }: Args): Promise
   const log = new RecordLog(stdout);
   let onStarted: (proxy: ProxyServer) => void;
   const started = new Promise<ProxyServer>((resolve) => onStarted = resolve);
-  let ready = started;
-  let isReloadDue = false;
-  onSignal("SIGUSR1", () => log.reopen());
-  onSignal("SIGHUP", () => {
-    if (isReloadDue) return;
-    isReloadDue = true;
-    ready = ready.then(async (proxy) => {
-      isReloadDue = false;
-      await reload(proxy, flags, log);
-      return proxy;
-    });
-  });
+  const reloader = new Reloader(flags);
+  for (const signal of ["SIGHUP", "SIGUSR1"] as const) onSignal(signal, () => log.reopen());
+  onSignal("SIGHUP", () => reloader.request());
 
   keepHeapSmall();
-  const settings = await loadSettings(flags);
+  const settings = await reloader.load();
   let status = 0;
   // A plain exit would lose the records of open tunnels, and its FIN would make a cut-off stream look whole.
   const stopped = stopRequested((signal) => {
@@ -50,6 +41,10 @@ export async function serveCommand({ flags, words, afterDashes }: Args): Promise
   describeLists(settings);
   announce(proxy, settings);
   onStarted!(proxy);
+  reloader.start(settings, (next) => {
+    proxy.update(withLog(next, log));
+    log.configure(next);
+  });
 
   await stopped;
   const open = proxy.tunnels().length;
@@ -63,22 +58,6 @@ export async function serveCommand({ flags, words, afterDashes }: Args): Promise
 /** A record that nobody wants is not even made. */
 function withLog({ options, log: format, logFile }: Gathered, log: RecordLog): ServeOptions {
   return { ...options, onRecord: format === "none" && !logFile ? undefined : (record) => log.write(record) };
-}
-
-async function reload(proxy: ProxyServer, flags: Args["flags"], log: RecordLog): Promise<void> {
-  log.reopen();
-  try {
-    const settings = await loadSettings(flags);
-    await settings.blame(() => {
-      if (settings.logFile !== undefined) checkWritable(settings.logFile);
-      proxy.update(withLog(settings, log));
-      log.configure(settings);
-    });
-    describeLists(settings);
-    say("reloaded");
-  } catch (error) {
-    say(`not reloaded, the old settings stay: ${messageOf(error)}`);
-  }
 }
 
 function announce({ url, adminUrl }: ProxyServer, { options }: Gathered): void {

@@ -18,7 +18,8 @@ const FAMILIES = {
     loopback: "127.0.0.1",
     // 127.64.PORT
     listener: `@th,0,32 & 0xffff | 0x7f400000`,
-    route: ["route", "add", "default", "dev", "lo", "src", OWN_ADDRESS],
+    // From a loopback address, a port that was just closed can be used again at once.
+    route: ["route", "add", "default", "dev", "lo", "src", "127.0.0.1"],
   },
   6: {
     ip: "ip6",

@@ -2,6 +2,7 @@
 
 import { readFileSync, statSync } from "node:fs";
 import { join, relative } from "node:path";
+import { isBelow } from "./paths.ts";
 
 export interface Mount {
   device: string;
@@ -31,8 +32,16 @@ export function withAliases(path: string, mounts: readonly Mount[]): string[] {
   return [...new Set([path, ...candidates.filter((other) => own !== undefined && identityOf(other) === own)])];
 }
 
-export function isBelow(path: string, folder: string): boolean {
-  return folder === "/" || `${path}/`.startsWith(`${folder}/`);
+/** The mounts that show a part of `folder`: in it, or of something in it. */
+export function mountedParts(folder: string, mounts: readonly Mount[]): string[] {
+  const holders = mounts.filter(({ point }) => isBelow(folder, point));
+  return mounts.filter(({ device, root, point }) =>
+    isBelow(point, folder) || holders.some((holder) => {
+      const inside = join(holder.root, relative(holder.point, folder));
+      return holder.device === device && isBelow(root, inside) &&
+        identityOf(point) === identityOf(join(folder, relative(inside, root)));
+    })
+  ).map(({ point }) => point).filter(identityOf);
 }
 
 function identityOf(path: string): string | undefined {

@@ -4,7 +4,7 @@ import { existsSync, lstatSync, readdirSync, readFileSync, readlinkSync, realpat
 import { homedir, hostname } from "node:os";
 import { basename, dirname, join, resolve } from "node:path";
 import process from "node:process";
-import { attempt } from "./host_sockets.ts";
+import { attempt } from "./paths.ts";
 
 /** Without `search`, the resolver would add the host name's domain to a short name. The one outside adds its own. */
 const RESOLVER = "nameserver 127.0.0.1\nsearch .\noptions ndots:0\n";

@@ -6,36 +6,32 @@ import { basename, dirname, resolve } from "node:path";
 import process from "node:process";
 import { usageError } from "../../../../core/errors.ts";
 import { quote } from "../../../../core/text.ts";
-import { type Mount, withAliases } from "./aliases.ts";
+import type { Mount } from "./aliases.ts";
+import { attempt } from "./paths.ts";
+import type { View } from "./view.ts";
 
 const HOME_PLACES = [".ssh", ".gnupg", ".docker", ".colima", ".lima", ".rd", ".1password"];
 /** For each place that is searched. The nearest entries come first. */
 const SEARCH = { depth: 3, entries: 5000 };
 
-export function hideSockets(
-  { except, mounts, isHidden }: { except: readonly string[]; mounts: Mount[]; isHidden(path: string): boolean },
-): { mounts: string[]; clearVanished(): boolean } {
+/** Gives the function that clears up after sockets that have gone since, and says whether any has. */
+export function hideSockets(view: View, except: readonly string[]): () => boolean {
   const opened = except.map((path) => {
     const real = socketAt(path);
     if (!real) throw usageError(`\`allowSocket\`: ${quote(path)} is not a Unix socket`);
     return { real, written: `${realpathSync(dirname(resolve(path)))}/${basename(path)}` };
   });
-  const sockets = [...new Set(candidates(mounts))].flatMap((path) => socketAt(path) ?? []);
-  const found = new Set(sockets.flatMap((path) => withAliases(path, mounts)));
-  const isExposed = (path: string): boolean =>
-    !isHidden(path) && isReachable(path) && !opened.some(({ real }) => real === path);
-  const covered = [...found].filter(isExposed);
+  const sockets = new Set([...new Set(candidates(view.mounts))].flatMap((path) => socketAt(path) ?? []));
+  const covered = [...new Set([...sockets].flatMap((path) => view.namesOf(path)))]
+    .filter((path) => !opened.some(({ real }) => real === path));
+  for (const path of covered) view.add(path, undefined, ["--ro-bind", "/dev/null", path]);
+  for (const { real, written } of opened) {
+    for (const path of new Set([real, written])) {
+      if (!view.isVisible(path)) view.add(path, undefined, ["--bind", real, path]);
+    }
+  }
   const searchedAt = Date.now();
-  return {
-    mounts: [
-      ...covered.flatMap((path) => ["--ro-bind", "/dev/null", path]),
-      ...opened.flatMap(({ real, written }) =>
-        [...new Set([real, written])].filter(isHidden).flatMap((path) => ["--bind", real, path])
-      ),
-    ],
-    /** Gives true if a socket has gone since the search. */
-    clearVanished: () => covered.filter((path) => !socketAt(path)).map((path) => clear(path, searchedAt)).length > 0,
-  };
+  return () => covered.filter((path) => !socketAt(path)).map((path) => clear(path, searchedAt)).length > 0;
 }
 
 /** To cover what is no longer there, bubblewrap makes an empty file on the host, and the folders for it. */
@@ -97,21 +93,4 @@ function* search(place: string, depth: number): Iterable<string> {
 
 function socketAt(path: string): string | undefined {
   return attempt(() => statSync(path).isSocket() ? realpathSync(path) : undefined);
-}
-
-/** Inside, root has no right to pass through other users' closed folders, and neither has bubblewrap. */
-export function isReachable(path: string): boolean {
-  const folder = dirname(path);
-  if (process.getuid!() !== 0 || folder === path) return true;
-  const { uid, gid, mode } = attempt(() => lstatSync(folder)) ?? { uid: 1, gid: 1, mode: 0 };
-  return (uid === 0 || (mode & (process.getgroups!().includes(gid) ? 0o010 : 0o001)) !== 0) && isReachable(folder);
-}
-
-/** What this user may not look at, the command cannot reach either. */
-export function attempt<T>(look: () => T): T | undefined {
-  try {
-    return look();
-  } catch {
-    return undefined;
-  }
 }
