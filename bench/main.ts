@@ -1,4 +1,4 @@
-// npm run bench -- [--set main|growth|cost|ways|run|client] [--rounds N] [--seconds N] [--only PRODUCT] [--row TEXT] [--chart FILE]
+// npm run bench -- [--set main|growth|cost|ways|run|ntlm|client] [--rounds N] [--seconds N] [--only PRODUCT] [--row TEXT] [--chart FILE]
 
 import { mkdtempSync, rmSync, writeFileSync } from "node:fs";
 import { cpus, release, tmpdir } from "node:os";

@@ -8,7 +8,7 @@ import { hashSync } from "bcryptjs";
 import { BINARIES, BUNDLE, commandFor, ROOT } from "../scripts/runtimes.ts";
 import { freePort, type Running } from "./products.ts";
 
-const LOAD_CORE = "1";
+export const LOAD_CORE = "1";
 /** The same for every product. On one core, compiling the path of a new tunnel takes the JITs about this long. */
 const WARM_UP_SECONDS: Record<string, number> = { down: 1, up: 1, ping: 4, setup: 10, http: 4 };
 /** Between the last tunnel's opening and the reading of memory. No collection is forced. */
@@ -27,7 +27,7 @@ export interface Context {
 
 export interface Workload {
   name: string;
-  set: "main" | "growth" | "cost" | "ways" | "run" | "client";
+  set: "main" | "growth" | "cost" | "ways" | "run" | "ntlm" | "client";
   /** The row that its ratio is to, where Squid does not run. */
   against?: string;
   unit: string;
@@ -128,7 +128,7 @@ export function atStart(
   };
 }
 
-type Measure = Pick<Workload, "unit" | "lowerIsBetter" | "measure">;
+export type Measure = Pick<Workload, "unit" | "lowerIsBetter" | "measure">;
 
 /** New tunnels in a process's first two seconds. */
 export const cold: Measure = {

@@ -1,3 +1,4 @@
+import { withNtlm } from "./company_proxy.ts";
 import {
   atStart,
   beside,
@@ -74,6 +75,19 @@ export const WORKLOADS: Workload[] = [
   }).flatMap(([title, measure]): Workload[] => [
     { set: "run", name: `run: ${title}`, flags: () => [], ...measure([]) },
     { set: "run", name: `--isolate: ${title}`, against: `run: ${title}`, flags: () => [], ...measure(["--isolate"]) },
+  ]),
+
+  ...([["/s", "new tunnels, 4 at a time"], ["µs", "processor time for each"]] as const).flatMap((
+    [unit, title],
+  ): Workload[] => [
+    { set: "ntlm", name: `cntlm: ${title}`, flags: () => [], ...withNtlm("cntlm", unit) },
+    {
+      set: "ntlm",
+      name: `Underpass: ${title}`,
+      against: `cntlm: ${title}`,
+      flags: () => [],
+      ...withNtlm("Underpass", unit),
+    },
   ]),
 
   ...([["client.agent", "https.Agent"], ["client.fetch", "fetch"]] as const).flatMap(([ours, control]) =>

@@ -1,15 +1,18 @@
 import { noAnswer, ProxyError, usageError, withContext } from "./errors.ts";
 import { type Credentials, type Login, loginOf } from "./http/basic.ts";
+import { fieldValue } from "./http/head.ts";
 import type { Channel } from "./io/channel.ts";
 import { Watchdog } from "./io/watchdog.ts";
 import type { Network } from "./network.ts";
+import { loginSettings } from "./options/config.ts";
 import { SETTINGS } from "./options/settings.ts";
 import { naming, type Parsed, parseOptions } from "./options/table.ts";
-import type { Duration, HeaderFields } from "./options/types.ts";
+import type { Duration, HeaderFields, ProxyOptions } from "./options/types.ts";
 import * as read from "./options/values.ts";
 import { parseTarget } from "./policy/target.ts";
-import { asIpv4, closeHop, openHop } from "./route/hop.ts";
-import type { OnAnswer } from "./route/http_connect.ts";
+import { asIpv4, closeHop, type Hop, openHop } from "./route/hop.ts";
+import { type OnAnswer, OWN_USER_AGENT } from "./route/http_connect.ts";
+import type { LoginSettings } from "./route/login/login.ts";
 import { Resolver } from "./route/resolver.ts";
 import { parseUpstream, speaksHttp, takesNames, type Upstream } from "./route/upstream.ts";
 
@@ -27,6 +30,10 @@ export interface ConnectOptions {
   onChallenge?: (() => Credentials | undefined | Promise<Credentials | undefined>) | undefined;
   /** The certificates that an `https://` proxy is verified with, as PEM or a path. */
   upstreamCa?: string | undefined;
+  /** How to log in to an HTTP proxy. Left out, Basic goes with the first request. */
+  upstreamAuth?: ProxyOptions["upstreamAuth"];
+  /** The proxy's name for Kerberos and NTLM. Default: `HTTP/` and its host. */
+  upstreamSpn?: string | undefined;
   /** For each request, from the lookup to the proxy's answer. Default: 30 s. */
   connectTimeout?: Duration | undefined;
 }
@@ -38,9 +45,14 @@ const OPTIONS = {
   earlyData: { parse: (value: unknown) => instance(value, Uint8Array) },
   onChallenge: { parse: read.hook<NonNullable<ConnectOptions["onChallenge"]>> },
   upstreamCa: SETTINGS.upstreamCa,
+  upstreamAuth: SETTINGS.upstreamAuth,
+  upstreamSpn: SETTINGS.upstreamSpn,
   // Longer than a proxy's own timeouts usually are, so that its reason arrives first.
   connectTimeout: { ...SETTINGS.connectTimeout, default: "30s" },
 };
+
+/** Of every call, as many at once must not lock an account either. */
+const accounts: LoginSettings["accounts"] = new Map();
 
 /** Checks the options at once, and gives the function that opens a tunnel to `host:port`. */
 export function tunnelOpener(
@@ -51,28 +63,37 @@ export function tunnelOpener(
   if (!proxy) throw usageError("`proxy`: a proxy's URL is required");
   if (settings.headers?.length && !speaksHttp(proxy)) throw usageError("`headers`: a SOCKS proxy takes none");
   const resolver = new Resolver(network);
-  return (hostPort, onAnswer) => open(hostPort, { ...settings, onAnswer, proxy, network, resolver });
+  // A login may still come from `onChallenge`.
+  const logins = { ...loginSettings(settings, { upstreams: settings.onChallenge ? [] : [proxy], network }), accounts };
+  return (hostPort, onAnswer) => open(hostPort, { ...settings, onAnswer, proxy, network, resolver, logins });
 }
 
 async function open(
   hostPort: string,
-  settings: Parsed<typeof OPTIONS> & { proxy: Upstream; network: Network; resolver: Resolver; onAnswer?: OnAnswer },
+  settings: Parsed<typeof OPTIONS> & {
+    proxy: Upstream;
+    network: Network;
+    resolver: Resolver;
+    logins: LoginSettings;
+    onAnswer?: OnAnswer;
+  },
 ): Promise<Channel> {
   const { proxy, network, resolver, signal, earlyData, onChallenge, upstreamCa: ca, connectTimeout: ms } = settings;
+  const { logins, headers = [] } = settings;
   const target = naming("target", () => parseTarget(read.text(hostPort)));
   const watchdog = new Watchdog();
-  const request = (login?: Login): Promise<Channel | ProxyError> =>
+  const request = (login: Login | undefined): Promise<Hop | ProxyError> =>
     watchdog.run(async (signal) => {
       const asked = takesNames(proxy) ? target : await asIpv4(target, await resolver.addressesOf(target, signal));
-      return openHop(proxy, {
+      return openHop({ ...proxy, login }, {
         network,
         resolver,
         signal,
         target: asked,
         ca,
         earlyData,
-        login,
-        fields: settings.headers,
+        logins,
+        fields: fieldValue(headers, "user-agent") === undefined ? [...headers, OWN_USER_AGENT] : headers,
         onAnswer: settings.onAnswer,
       });
     }, {
@@ -87,14 +108,14 @@ async function open(
   signal?.throwIfAborted();
   signal?.addEventListener("abort", cancel);
   try {
-    let hop = await request();
+    let hop = await request(proxy.login);
     if (hop instanceof ProxyError && hop.status === 407 && onChallenge) {
       // No deadline of ours: the hook may be asking a person.
       const credentials = await watchdog.wait(Promise.resolve(onChallenge()), 0, noAnswer);
       if (credentials) hop = await request(loginOf(credentials));
     }
     if (hop instanceof ProxyError) throw hop;
-    return hop;
+    return hop.channel;
   } finally {
     watchdog.stop();
     signal?.removeEventListener("abort", cancel);

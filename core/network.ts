@@ -67,6 +67,8 @@ export interface Network {
     socket: Socket,
     credentials: { cert: string; key: string; clientCa?: string; http2?: boolean },
   ): Promise<{ socket: Socket; commonName?: string }>;
+  /** A SPNEGO token for a service like `HTTP/proxy.example`, in base64. Needed for `upstreamAuth: "negotiate"`. */
+  negotiate?(service: string, options: { signal: AbortSignal }): Promise<string>;
   /** Speaks HTTP/2's framing as a server. Needed for `http2`. */
   serveHttp2?(socket: Socket, options: Http2Options): Http2Session;
 }

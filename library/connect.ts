@@ -1,4 +1,5 @@
 import { withFilesRead } from "../adapters/files.ts";
+import { loadKerberos } from "../adapters/kerberos.ts";
 import { networkOf } from "../adapters/network.ts";
 import type { Runtime } from "../adapters/runtime.ts";
 import { type ConnectOptions, tunnelOpener } from "../core/client.ts";
@@ -10,10 +11,16 @@ export interface Tunnel extends Duplex {
   readonly headers: Headers;
 }
 
+/** Checks the options at once, and gives the function that opens a tunnel. */
+export function openerOn(runtime: Runtime, options: ConnectOptions): ReturnType<typeof tunnelOpener> {
+  const open = tunnelOpener(withFilesRead(options), networkOf(runtime));
+  if (options.upstreamAuth?.toLowerCase() === "negotiate") loadKerberos();
+  return open;
+}
+
 export async function connectOn(runtime: Runtime, target: string, options: ConnectOptions): Promise<Tunnel> {
   let headers = new Headers();
-  const open = tunnelOpener(withFilesRead(options ?? {}), networkOf(runtime));
-  const channel = await open(target, (answer) => headers = answer.headers);
+  const channel = await openerOn(runtime, options ?? {})(target, (answer) => headers = answer.headers);
   // Nothing of ours keeps time for this tunnel, so it cannot wait for it to grow old.
   channel.keepAlive();
   const { readable, writable } = channel.detach();

@@ -1,6 +1,7 @@
 import process from "node:process";
 import { listenError } from "../adapters/errors.ts";
 import { withFilesRead } from "../adapters/files.ts";
+import { loadKerberos } from "../adapters/kerberos.ts";
 import { networkOf } from "../adapters/network.ts";
 import type { Listener, OnSocket, Runtime } from "../adapters/runtime.ts";
 import { checkCertificate, checkCredentials } from "../adapters/tls/check.ts";
@@ -32,6 +33,7 @@ export function prepare(runtime: Runtime, options: ServeOptions): { listening: L
   const config = compile(withFilesRead(rest), networkOf(runtime));
   refuseOpenProxy(listening.listen, config);
   checkVersion(config);
+  if (config.logins.scheme === "negotiate") loadKerberos();
   // Elsewhere the runtimes ignore it, or the system gives every connection to one process.
   if (listening.reusePort && process.platform !== "linux") throw usageError("`reusePort` works only on Linux");
   const lacked = listening.reusePort && runtime.lackedForReusePort?.();

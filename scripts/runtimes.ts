@@ -2,11 +2,15 @@
 
 import { execFileSync, spawnSync } from "node:child_process";
 import { existsSync } from "node:fs";
+import { dirname } from "node:path";
 import process from "node:process";
 import { fileURLToPath, URL } from "node:url";
 
 export const ROOT: string = fileURLToPath(new URL("..", import.meta.url));
 export const BUNDLE: string = `${ROOT}dist/underpass.js`;
+
+/** Where `fetchKerberos` puts it: out of the bundle's sight, so that its absence is tested too. */
+export const KERBEROS: string = `${ROOT}node_modules/.cache/kerberos`;
 
 const EXE = process.platform === "win32" ? ".exe" : "";
 
@@ -53,7 +57,30 @@ export function fetchRuntime(name: string, version: string): string {
   }[name]!;
   const folder = `${ROOT}node_modules/.cache/${name}-${version}`;
   const path = `${folder}/node_modules/${source}/${binary}`;
-  const flags = ["--prefix", folder, "--no-save", "--no-audit", "--no-fund", "--ignore-scripts", "--loglevel=error"];
-  if (!existsSync(path)) execFileSync("npm", ["install", ...flags, `${source}@${version}`]);
+  if (!existsSync(path)) execFileSync("npm", [...installInto(folder), `${source}@${version}`]);
   return path;
+}
+
+/** Fetches the optional `kerberos` package, outside the lock file, and compiles it. */
+export function fetchKerberos(): void {
+  const cwd = `${KERBEROS}/node_modules/kerberos`;
+  if (existsSync(`${cwd}/build/Release/kerberos.node`)) return;
+  execFileSync("npm", [...installInto(KERBEROS), "kerberos@7"]);
+  // With the headers of the Node that runs npm, nothing has to be downloaded.
+  const node = process.env.npm_node_execpath!;
+  const args = [process.env.npm_config_node_gyp!, "rebuild", `--nodedir=${dirname(dirname(node))}`];
+  execFileSync(node, args, { cwd, stdio: "pipe" });
+}
+
+function installInto(folder: string): string[] {
+  return [
+    "install",
+    "--prefix",
+    folder,
+    "--no-save",
+    "--no-audit",
+    "--no-fund",
+    "--ignore-scripts",
+    "--loglevel=error",
+  ];
 }

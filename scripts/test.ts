@@ -7,9 +7,9 @@ import { availableParallelism } from "node:os";
 import { delimiter } from "node:path";
 import process from "node:process";
 import { OLDEST } from "../adapters/versions.ts";
-import { BINARIES, cleanEnvironment, fetchRuntime, type RuntimeName, versionOf } from "./runtimes.ts";
+import { BINARIES, cleanEnvironment, fetchKerberos, fetchRuntime, type RuntimeName, versionOf } from "./runtimes.ts";
 
-const JOB_TIMEOUT_MS = 300_000;
+const JOB_TIMEOUT_MS = 600_000;
 const RUNTIMES = Object.keys(BINARIES) as RuntimeName[];
 const NODE_TEST = ["--test", "--test-reporter=spec"];
 /** Other people's programs may ignore the proxy, so they get a network that has nothing else. */
@@ -96,6 +96,7 @@ async function run({ name, runner, folder, subject, binary }: Job): Promise<void
 
 console.log(RUNTIMES.map((runtime) => `${runtime} ${versionOf(runtime)}`).join(", "));
 const [suite, ...words] = process.argv.slice(2);
+if (suite === "interop") fetchKerberos();
 const queue = SUITES[suite].filter(({ name }) => words.every((word) => name.includes(word)));
 // The main suite's jobs spend a third of their time waiting for timers.
 const jobsAtOnce = Math.min(availableParallelism() + Number(suite === "main"), 4);

@@ -52,10 +52,10 @@ export async function learnCommand({ words, afterDashes }: Args): Promise<number
   const lifted = [...notes.privateAddresses].sort().map((address) => `--allow-private ${address}`).join(" ");
   const refused = rows.filter(({ outcome }) => outcome === "denied").map((row) => `# ${describe(row)}`);
   await print([
-    "# Destinations seen by Underpass, with how often. Read it before you enforce it with --allow-file.",
+    "# Destinations seen by Underpass, with how often. Read it before you enforce it with --allow-file." +
+    (lifted && ` Some names led to private addresses, so keep: ${lifted}`),
     ...rows.filter(({ outcome }) => outcome === "allowed").map(describe),
     ...rows.length < all.length ? ["", "# Loopback ports are left out. To allow them all, add --allow-loopback."] : [],
-    ...lifted ? ["", `# Some names led to private addresses, so keep: ${lifted}`] : [],
     ...refused.length > 0 ? ["", "# Refused:", ...refused] : [],
   ].join("\n"));
   return 0;
@@ -89,7 +89,7 @@ function learnFrom(record: Partial<ProxyRecord>, tally: Tally, notes: Notes): bo
     const isRefused = outcomeOf(record) === "denied";
     // Advice about --allow was for the run that made the log. Here the line itself is the remedy.
     const why = isRefused
-      ? String(reason ?? rule).replace(/(?<=to allow it, )add (?:--allow |\d).*/, "remove the first #")
+      ? String(reason ?? rule).replace(/(?<=to allow it, )add (?:--allow |[\d"]).*/, "remove the first #")
       : undefined;
     tally.add({ host: target.host, port: target.port, reason: why }, isRefused ? "denied" : "allowed");
     if (!isRefused) note(record, target, notes);

@@ -49,7 +49,9 @@ export class Tally {
   }
 }
 
-export function outcomeOf({ error, wouldDeny, connectMs }: Partial<ProxyRecord>): Outcome {
+export function outcomeOf({ error, reason, wouldDeny, connectMs }: Partial<ProxyRecord>): Outcome {
+  // A login that an upstream did not take says nothing about the destination.
+  if (String(reason).startsWith("the upstream proxy refused with 407")) return "failed";
   if (error === "http_request_denied" || error === "destination_ip_prohibited") return "denied";
   if (wouldDeny) return "would deny";
   return error && connectMs === undefined ? "failed" : "allowed";

@@ -24,6 +24,7 @@ export class Reloader {
   #isDue = false;
   #isAutomatic = false;
   #isWatching = false;
+  #hadAllowList = false;
   /** The files as they were before they were last read. */
   #stamps: Stamps = new Map();
 
@@ -71,7 +72,10 @@ export class Reloader {
     }
   }
 
-  #follow({ autoReload = false }: Gathered): void {
+  #follow({ autoReload = false, options }: Gathered): void {
+    const hasAllowList = (options.allow ?? options.allowFile) !== undefined;
+    if (this.#hadAllowList && !hasAllowList) say("warning: the allow list is gone, so every public host is allowed");
+    this.#hadAllowList = hasAllowList;
     this.#isAutomatic = autoReload;
     if (autoReload && !this.#isWatching) this.#watch();
   }

@@ -1,13 +1,15 @@
 import { noAnswer, type ProxyError } from "../errors.ts";
 import type { Credentials } from "../http/basic.ts";
-import { requestParser } from "../http/head.ts";
+import { fieldValue, requestParser } from "../http/head.ts";
 import { refusal } from "../http/reply.ts";
 import { type Channel, DONE } from "../io/channel.ts";
 import { peek } from "../io/parser.ts";
 import { HANDSHAKE_RECORD } from "../policy/client_hello.ts";
-import type { Target } from "../policy/target.ts";
+import { authority, parseTarget, type Target } from "../policy/target.ts";
+import { speaksHttp } from "../route/upstream.ts";
 import { serveBareTunnel } from "./bare_tunnel.ts";
 import type { Connection, WayIn } from "./connection.ts";
+import { serveHttp1 } from "./http1/serve.ts";
 import { sayLastWord } from "./last_word.ts";
 
 /** How long a refused client has to show its protocol. In some, the server speaks first. */
@@ -17,8 +19,11 @@ const ACCESS_DENIED = [0x15, 3, 3, 0, 2, 2, 49];
 
 /** The way in for a connection that was meant for `target` itself. Its client knows nothing of a proxy. */
 export function capturedWayIn(target: Target, login?: Credentials): WayIn {
-  return (connection) =>
-    serveBareTunnel(connection, {
+  return async (connection) => {
+    if (await isForPlainUpstream(connection, target)) {
+      return serveHttp1(connection, { origin: `http://${authority(target)}`, login });
+    }
+    await serveBareTunnel(connection, {
       protocol: "captured",
       version: "1.1",
       target,
@@ -26,6 +31,23 @@ export function capturedWayIn(target: Target, login?: Credentials): WayIn {
       accept: () => DONE,
       refuse: (error) => refuse(connection, error),
     });
+  };
+}
+
+/** Most HTTP proxies refuse a tunnel to port 80. So where there may be one, a request for the target goes on as such. */
+async function isForPlainUpstream(
+  { shared: { config }, channel, watchdog }: Connection,
+  target: Target,
+): Promise<boolean> {
+  const upstreams = [config.everyone, ...config.profiles.values()].flatMap((profile) => profile.upstreams);
+  if (target.port !== 80 || !config.settings.decide && !upstreams.some(speaksHttp)) return false;
+  const first = await watchdog.wait(channel.firstBytes(), FIRST_WORD_MS, noAnswer).catch(() => undefined);
+  try {
+    const head = first && requestParser()(first)?.value;
+    return head?.target[0] === "/" && parseTarget(fieldValue(head.fields, "host") ?? "", 80).host === target.host;
+  } catch {
+    return false;
+  }
 }
 
 /** A program takes a reset for an outage, and tries again. So a refusal is put in its own protocol where that is known. */

@@ -85,6 +85,11 @@ export class Channel {
     return parsed;
   }
 
+  /** The next chunk, which stays to be read. Unlike `parse`, it takes nothing if it is given up. */
+  async firstBytes(): Promise<Uint8Array | undefined> {
+    return this.#held?.[0] ?? (await (this.#pendingRead ??= this.#io.read())).value;
+  }
+
   /** Until the next `read`, reports the peer's FIN or reset. Some runtimes see neither unless a read is pending. */
   watch(onGone: (reset: boolean) => void): void {
     this.#onGone = onGone;

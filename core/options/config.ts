@@ -6,8 +6,9 @@ import { type RangeMap, rangeSet } from "../policy/range_map.ts";
 import { EVERY_PORT, LOOPBACK_RULES, parseRule } from "../policy/rule.ts";
 import { RuleList } from "../policy/rule_list.ts";
 import { RuleSet } from "../policy/rule_set.ts";
+import type { LoginSettings } from "../route/login/login.ts";
 import { Resolver } from "../route/resolver.ts";
-import type { Upstream } from "../route/upstream.ts";
+import { speaksHttp, type Upstream } from "../route/upstream.ts";
 import { quote } from "../text.ts";
 import { SETTINGS, type Settings, type UserSettings } from "./settings.ts";
 import { parseOptions } from "./table.ts";
@@ -40,6 +41,7 @@ export interface Config {
   readonly balancers?: RangeMap<true>;
   readonly direct: RuleSet;
   readonly resolver: Resolver;
+  readonly logins: LoginSettings;
   /** For an upstream's answer. */
   readonly answerTimeout: number;
   readonly tls?: { cert: string; key: string; clientCa?: string; http2?: boolean };
@@ -49,7 +51,8 @@ export function compile(options: ProxyOptions, network: Network): Config {
   const settings = parseOptions(SETTINGS, options);
   const everyone = commonProfile(settings);
   const profiles = new Map([...settings.users ?? []].map(([name, user]) => [name, userProfile(name, user, everyone)]));
-  if ([everyone, ...profiles.values()].some(({ upstreams }) => !canReach(upstreams, network))) {
+  const upstreams = [everyone, ...profiles.values()].flatMap(({ upstreams }) => upstreams);
+  if (!canReach(upstreams, network)) {
     throw usageError("`upstream`: an https:// upstream needs a network with connectTls");
   }
   if (settings.http2 && !network.serveHttp2) throw usageError("`http2`: this needs a network with serveHttp2");
@@ -59,7 +62,7 @@ export function compile(options: ProxyOptions, network: Network): Config {
     settings,
     everyone,
     profiles,
-    ...logins(settings),
+    ...clientLogins(settings),
     clients: settings.allowClient && rangeSet(settings.allowClient),
     balancers: settings.proxyProtocol && rangeSet(settings.proxyProtocol),
     direct: new RuleSet(
@@ -67,9 +70,27 @@ export function compile(options: ProxyOptions, network: Network): Config {
       EVERY_PORT,
     ),
     resolver: new Resolver(network, { fixed, servers: settings.dns?.length ? settings.dns : undefined }),
+    logins: loginSettings(settings, { upstreams, network }),
     answerTimeout: options.connectTimeout === undefined ? ANSWER_TIMEOUT_MS : settings.connectTimeout,
     tls: tlsCredentials(settings, network),
   };
+}
+
+export function loginSettings(
+  { upstreamAuth: scheme, upstreamSpn: service }: Pick<Settings, "upstreamAuth" | "upstreamSpn">,
+  { upstreams, network }: { upstreams: readonly Upstream[]; network: Network },
+): LoginSettings {
+  if (scheme === "negotiate" && !network.negotiate) {
+    throw usageError("`upstreamAuth`: this needs a network with negotiate");
+  }
+  if (service && (scheme ?? "basic") === "basic") throw usageError("`upstreamSpn` goes with `upstreamAuth`");
+  const nameless = scheme === "ntlm" && upstreams.find((upstream) => speaksHttp(upstream) && !upstream.login);
+  if (nameless) {
+    throw usageError(
+      `\`upstreamAuth\`: ntlm needs a login, as in ${nameless.label.replace("//", "//DOMAIN%5Cuser:password@")}`,
+    );
+  }
+  return { scheme, service, network, accounts: new Map() };
 }
 
 export function canReach(upstreams: readonly Upstream[], network: Network): boolean {
@@ -114,7 +135,7 @@ function userProfile(name: string, user: UserSettings, { policy, upstreams, limi
   };
 }
 
-function logins({ user, users, authenticate, tlsClientCa }: Settings): Pick<Config, "passwords" | "needsLogin"> {
+function clientLogins({ user, users, authenticate, tlsClientCa }: Settings): Pick<Config, "passwords" | "needsLogin"> {
   const passwords = new Map<string, string>();
   for (const { username, password } of user ?? []) {
     if ([passwords.get(username), users?.get(username)?.password].some((other) => other && other !== password)) {

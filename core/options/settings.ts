@@ -3,7 +3,8 @@
 import { parseRuleFile } from "../policy/lists/reader.ts";
 import { parseRules, type Rule } from "../policy/rule.ts";
 import { RuleList } from "../policy/rule_list.ts";
-import { parseUpstream } from "../route/upstream.ts";
+import { type Scheme, SCHEMES } from "../route/login/login.ts";
+import { parseListedUpstream } from "../route/upstream.ts";
 import { entriesOf, many, naming, type Parsed, parseOptions, type Setting } from "./table.ts";
 import type { ProxyOptions, ServeOptions, UserOptions } from "./types.ts";
 import * as read from "./values.ts";
@@ -18,7 +19,7 @@ const ranges = { value: "CIDR", ...many(read.ranges) };
 const ports = { value: "PORTS", many: true, parse: read.ports };
 const certificate = { value: "FILE", isFile: true, parse: (value: unknown) => read.pem(value, "CERTIFICATE") };
 const privateKey = { value: "FILE", isFile: true, parse: (value: unknown) => read.pem(value, "PRIVATE KEY") };
-const upstreams = { value: "URL", ...many((value) => parseUpstream(read.url(value))) };
+const upstreams = { value: "URL", ...many((value) => parseListedUpstream(read.url(value))) };
 const endpoint = { value: "[HOST:]PORT", parse: read.endpoint };
 const time = { value: "TIME", parse: read.duration };
 const count = { value: "N", parse: read.count };
@@ -57,8 +58,10 @@ const CLIENTS = {
 };
 
 const ROUTING = {
-  upstream: { ...upstreams, help: "Go through this http, https or socks proxy; the next if it is dead" },
+  upstream: { ...upstreams, help: "Go through this http, https or socks proxy, or direct://; the next if it is dead" },
   direct: { ...rules, help: "Bypass the upstream for these" },
+  upstreamAuth: { value: "SCHEME", parse: scheme, help: "Log in to an http upstream with basic, ntlm or negotiate" },
+  upstreamSpn: { value: "NAME", parse: serviceName, help: "Its Kerberos name (default: HTTP/ITS_HOST)" },
   upstreamCa: { ...certificate, help: "Verify an https upstream with this CA" },
   localAddress: { value: "IP", parse: read.address, help: "Dial from this address" },
   noVia: { ...toggle, help: "Add no Via header (loops then go undetected)" },
@@ -108,6 +111,18 @@ export type UserSettings = Parsed<typeof USER_SETTINGS>;
 
 function* rulesIn(value: unknown): Iterable<Rule> {
   for (const item of read.listOf(value)) yield* parseRules(read.text(item));
+}
+
+function scheme(value: unknown): Scheme {
+  const found = SCHEMES.find((name) => name === read.text(value).toLowerCase());
+  if (!found) throw read.isNot(value, "basic, ntlm or negotiate");
+  return found;
+}
+
+function serviceName(value: unknown): string {
+  const name = read.text(value).replace(/^(\w+)@/, "$1/");
+  if (!/^\w+\/[\w.:@-]{1,500}$/.test(name)) throw read.isNot(value, "a service's name like HTTP/proxy.example");
+  return name;
 }
 
 function parseUsers(value: unknown): Map<string, UserSettings> {

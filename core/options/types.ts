@@ -134,10 +134,14 @@ export interface ProxyOptions<File = TextFile> extends ClientLimits {
   /** Also takes HTTP/2 clients: by ALPN with TLS, and else by prior knowledge. */
   http2?: boolean | undefined;
 
-  /** `http://`, `https://`, `socks5://`, `socks4://` or `socks4a://` proxies, tried in order. */
+  /** `http://`, `https://`, `socks5://`, `socks4://` or `socks4a://` proxies, or `direct://`, tried in order. */
   upstream?: Many<string | URL> | undefined;
   /** Rules for what bypasses the upstream. */
   direct?: Many<string> | undefined;
+  /** How to log in to HTTP upstreams. Left out, Basic goes with the first request, and its failures are not counted. */
+  upstreamAuth?: "basic" | "ntlm" | "negotiate" | undefined;
+  /** The upstream's name for Kerberos and NTLM. Default: `HTTP/` and its host. */
+  upstreamSpn?: string | undefined;
   /** PEM: the certificates that `https://` upstreams are verified with, in place of the runtime's. */
   upstreamCa?: string | File | undefined;
   localAddress?: string | undefined;

@@ -11,7 +11,7 @@ import { judge, type Policy } from "../policy/policy.ts";
 import { hasPort } from "../policy/rule.ts";
 import type { Target } from "../policy/target.ts";
 import type { OnAnswer } from "../route/http_connect.ts";
-import { speaksHttp, type Upstream } from "../route/upstream.ts";
+import { DIRECT, speaksHttp, type Upstream } from "../route/upstream.ts";
 import { runHook } from "./hook.ts";
 import type { Request, Wishes } from "./request.ts";
 import type { Context, Shared } from "./shared.ts";
@@ -84,7 +84,7 @@ function amended(route: Route, decision: Parsed<typeof DECISION> | undefined): R
   if (deny !== undefined) {
     throw new ProxyError("http_request_denied", deny || "denied", { status, found: { ...found, rule: "decide" } });
   }
-  if (headers?.length && !upstreams.every(speaksHttp)) {
+  if (headers?.length && !upstreams.every((upstream) => speaksHttp(upstream) || upstream === DIRECT)) {
     throw new ProxyError("proxy_internal_error", "the proxy's decide hook failed", {
       detail: "a SOCKS upstream takes no `headers`",
       found,

@@ -22,11 +22,13 @@ export async function forward(context: Context, request: Request, carriage: Carr
     origin?.channel.close();
     origin = await dial(context, request, carriage.route);
     ending = await passTo(context, request, { ...carriage, origin });
-    if (ending instanceof ProxyError && origin.proxy) context.shared.upstreamHealth.gaveNoAnswer(origin.proxy, target);
+    if (ending instanceof ProxyError && origin.login) {
+      context.shared.upstreamHealth.gaveNoAnswer(origin.upstream!, target);
+    }
   }
   if (ending instanceof ProxyError) throw ending;
   if (ending === "upgraded") return relay(request.channel, origin.channel, relayOptions(context, carriage));
-  if (ending === "reusable") kept.keep(origin, purpose);
+  if (ending === "reusable" && origin.login?.lasts !== false) kept.keep(origin, purpose);
   else origin.channel.close();
 }
 
@@ -44,17 +46,18 @@ function purposeOf({ config }: Context, { target }: Request, { route, exchange }
 function passTo(context: Context, request: Request, carriage: Carriage & { origin: Origin }): Promise<Ending> {
   const { config, shared } = context;
   const { target } = request;
-  const { exchange, origin: { channel, proxy } } = carriage;
+  const { exchange, origin: { channel, upstream, login } } = carriage;
   reached(context, exchange, carriage.origin);
-  return pass(request.message!, {
+  const ending = pass(request.message!, {
     ...relayOptions(context, carriage),
     client: request.channel,
     origin: channel,
     target,
-    proxy,
+    login,
     via: config.settings.noVia ? undefined : shared.name,
     // Even a malformed reply shows that the upstream works: it may have passed on what the origin said.
-    onHeard: () => proxy && shared.upstreamHealth.answered(proxy, target),
+    onHeard: () => login && shared.upstreamHealth.answered(upstream!, target),
     onStatus: (status) => exchange.status = status,
   });
+  return login ? ending.finally(() => login.noteAnswer()) : ending;
 }

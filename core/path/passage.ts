@@ -13,8 +13,8 @@ import { peek } from "../io/parser.ts";
 import { NOWHERE, pump, type Source } from "../io/pump.ts";
 import { halfClosedTooLong, halfCloseLimit, idleTooLong, keepAliveLater, type RelayOptions } from "../io/relay.ts";
 import type { Target } from "../policy/target.ts";
-import { loginFields, refusalIn, upstreamRefused } from "../route/http_connect.ts";
-import type { Upstream } from "../route/upstream.ts";
+import { refusalIn, upstreamRefused } from "../route/http_connect.ts";
+import type { UpstreamLogin } from "../route/login/login.ts";
 import { LateFin } from "./late_fin.ts";
 
 export interface PassageOptions extends RelayOptions {
@@ -22,7 +22,7 @@ export interface PassageOptions extends RelayOptions {
   origin: Channel;
   target: Target;
   /** Set if `origin` is an HTTP upstream. */
-  proxy?: Upstream;
+  login?: UpstreamLogin;
   via?: string;
   /** Called at the first byte from the origin. */
   onHeard(): void;
@@ -84,9 +84,9 @@ class Passage {
 
   /** If the origin stops listening, that is given rather than thrown: it may have answered already. */
   async #sendRequest(): Promise<ProxyError | undefined> {
-    const { client, origin, target, proxy, via } = this.#options;
+    const { client, origin, target, login, via } = this.#options;
     const { content, framing, fields } = this.#message;
-    const head = requestToSend(this.#message, { target, via, proxyFields: proxy && loginFields(proxy.login) });
+    const head = requestToSend(this.#message, { target, via, proxyFields: login?.fields });
     const isSent = await succeeds(origin.write(head)) &&
       (framing === 0 || await this.#carry(content, { from: client, to: bodyWriter(origin, framing), fields }));
     if (this.#isOver) return undefined;
@@ -110,7 +110,7 @@ class Passage {
   }
 
   async #returnResponse(): Promise<Ending> {
-    const { origin, proxy, via } = this.#options;
+    const { origin, login, via } = this.#options;
     const message = this.#message;
     const response = await this.#fin.during(this.#readResponse());
     if (this.#isOver) return "spent";
@@ -118,9 +118,12 @@ class Passage {
       if (this.#fin.isSent) throw new ProxyError("connection_terminated", "the client finished before a reply came");
       return response;
     }
+    login?.noteAnswer(response);
     // Passed on, a 407 would have the client send this proxy's password again, for a challenge that is not ours.
     if (response.status === 407) {
-      throw proxy ? upstreamRefused(refusalIn(response, proxy)) : badResponse("is a 407, which only a proxy may send");
+      throw login
+        ? upstreamRefused(refusalIn(response, { login }))
+        : badResponse("is a 407, which only a proxy may send");
     }
     if (response.status === 101) {
       if (!message.upgrade) throw badResponse("switches protocols unasked");

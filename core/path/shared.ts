@@ -6,6 +6,7 @@ import type { IsOwnPort } from "../policy/policy.ts";
 import type { Target } from "../policy/target.ts";
 import { Roster } from "../roster.ts";
 import { UpstreamHealth } from "../route/health.ts";
+import { Outages } from "../route/outages.ts";
 import type { Exchange } from "./exchange.ts";
 import { ClientTable } from "./limits.ts";
 import { Stats } from "./stats.ts";
@@ -19,6 +20,7 @@ export class Shared {
   readonly isOwnPort: IsOwnPort;
   readonly clients: ClientTable = new ClientTable();
   readonly upstreamHealth: UpstreamHealth = new UpstreamHealth();
+  readonly outages: Outages = new Outages();
   readonly stats: Stats = new Stats();
   /** The requests that have reached their far side and not yet ended. */
   readonly open: Roster<Exchange> = new Roster();

@@ -1,4 +1,5 @@
 import type { Channel } from "../io/channel.ts";
+import type { UpstreamLogin } from "./login/login.ts";
 import type { Upstream } from "./upstream.ts";
 
 /** The far side of a request. */
@@ -8,7 +9,7 @@ export interface Origin {
   readonly address?: string;
   readonly upstream?: Upstream;
   /** Set if the channel ends at an HTTP upstream, which takes plain requests as they are. */
-  readonly proxy?: Upstream;
+  readonly login?: UpstreamLogin;
   /** How long it took to reach. */
   readonly connectMs: number;
 }

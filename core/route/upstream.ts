@@ -5,12 +5,15 @@ import { fromBytes, utf8 } from "../text.ts";
 
 /** Another proxy. */
 export interface Upstream {
-  readonly protocol: "http" | "https" | "socks5" | "socks4" | "socks4a";
+  readonly protocol: "http" | "https" | "socks5" | "socks4" | "socks4a" | "direct";
   readonly target: Target;
   readonly login?: Login;
   /** Its URL without the login: the only form that is ever shown. */
   readonly label: string;
 }
+
+/** In a list of upstreams, it stands for none. */
+export const DIRECT: Upstream = { protocol: "direct", target: { host: "", port: 0 }, label: "direct://" };
 
 const SCHEMES: Record<string, [Upstream["protocol"], defaultPort: number]> = {
   http: ["http", 80],
@@ -28,7 +31,11 @@ export function speaksHttp({ protocol }: Upstream): boolean {
 
 /** SOCKS4 has no room for a name, so that is looked up here. Every other kind of proxy looks names up itself. */
 export function takesNames({ protocol }: Upstream): boolean {
-  return protocol !== "socks4";
+  return protocol !== "socks4" && protocol !== "direct";
+}
+
+export function parseListedUpstream(text: string): Upstream {
+  return /^direct:\/\/$/i.test(text.trim()) ? DIRECT : parseUpstream(text);
 }
 
 /**

@@ -85,6 +85,7 @@ export class Engine {
       throw usageError("`tlsCert`: switching TLS on or off takes a restart");
     }
     this.shared.config = config;
+    this.shared.outages.clear();
   }
 
   /** Lets requests finish for the grace period, then ends the rest. A later call can shorten the period. */
@@ -103,6 +104,7 @@ export class Engine {
 
   async #drain(): Promise<void> {
     this.shared.isDraining = true;
+    this.shared.outages.clear({ forGood: true });
     for (const connection of this.connections) if (!connection.turnedAway) connection.onDrain(connection.watchdog);
     if (this.connections.size > 0) await new Promise<void>((resolve) => this.#onEmpty = resolve);
     clearTimeout(this.#graceTimer);

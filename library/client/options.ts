@@ -1,4 +1,5 @@
 import { readIfPath, withFilesRead } from "../../adapters/files.ts";
+import { loadKerberos } from "../../adapters/kerberos.ts";
 import { checkCertificate, checkCredentials } from "../../adapters/tls/check.ts";
 import { ProxyError, usageError } from "../../core/errors.ts";
 import type { Network } from "../../core/network.ts";
@@ -35,6 +36,7 @@ export function compileForClient(options: ClientOptions, network: Network): Clie
     ...withFilesRead<ProxyOptions>(own(false)),
     onRecord: typeof onRecord === "function" ? (record) => onRecord(inOptionTerms(record)) : onRecord,
   }, network);
+  if (config.logins.scheme === "negotiate") loadKerberos();
   const { ca, cert, key, maxBodySize } = parseOptions(FOR_CLIENTS, own(true));
   for (const [name, pem] of Object.entries({ ca, upstreamCa: config.settings.upstreamCa })) {
     if (pem) naming(name, () => checkCertificate(pem));

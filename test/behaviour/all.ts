@@ -10,12 +10,26 @@ import { relay } from "./relay.ts";
 import { replies } from "./replies.ts";
 import { socks5 } from "./socks5.ts";
 import { uploads } from "./uploads.ts";
+import { upstreamLogins } from "./upstream_logins.ts";
 
 /** What the proxy does, stated once and run in each world. */
 export function behaviourIn(worldName, makeWorld, protocols) {
   const run = (suite, name, make) =>
     describe(`${suite.name}, ${name}`, () => suite((name, body) => test(name, (t) => body(make(t)))));
-  for (const suite of [handshake, logins, relay, chaining, plainHttp, uploads, replies, keptOrigins, socks5]) {
+  for (
+    const suite of [
+      handshake,
+      logins,
+      relay,
+      chaining,
+      upstreamLogins,
+      plainHttp,
+      uploads,
+      replies,
+      keptOrigins,
+      socks5,
+    ]
+  ) {
     run(suite, worldName, makeWorld);
   }
   for (const protocol of protocols) {

@@ -42,7 +42,7 @@ export function chaining(test) {
       const { client, upstream } = await throughUpstream(world);
       assertMatch(
         await upstream.head(),
-        /^CONNECT far.test:443 HTTP\/1.1\r\nHost: far.test:443\r\nVia: 1.1 underpass-/,
+        /^CONNECT far.test:443 HTTP\/1.1\r\nHost: far.test:443\r\nUser-Agent: Underpass\r\nVia: 1.1 underpass-/,
       );
       upstream.send(`HTTP/1.1 100 Continue\r\n\r\nHTTP/1.0 201 Fine\r\n${field}\r\n220 banner`);
       assertEquals(await client.status(), 200);

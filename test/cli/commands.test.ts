@@ -67,6 +67,15 @@ describe("underpass run", () => {
     assertMatch(stderr, /"host":"a.near.test","port":\d+,"address"/);
   });
 
+  test("keeps a space in an upstream's password, in a variable that lists several", async (t) => {
+    const env = { UNDERPASS_UPSTREAM: "http://a.test:1 http://u:12 pass word@b.test:2, socks5://c.test:3 direct://" };
+    const { stdout } = await execute(t, cli(["explain", "far.test:443"]), { env });
+    assertMatch(
+      stdout,
+      /route: +http:\/\/a.test:1, then http:\/\/b.test:2, then socks5:\/\/c.test:3, then direct:\/\/$/m,
+    );
+  });
+
   test("inherits the route that curl would take, for each scheme", async (t) => {
     const reply = (status) => ({
       serve: (peer) => peer.head().then(() => peer.send(`HTTP/1.1 ${status} X\r\n\r\n`)).then(() => peer.end()),

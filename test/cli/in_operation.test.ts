@@ -101,7 +101,7 @@ describe("in operation", () => {
       http.createServer(({ url }, response) =>
         response.setHeader("Content-Type", "application/typescript").end(
           readFileSync(ROOT + url, "utf8").replace(/^\/\/\/ .*/, "").replace(
-            /(?<=(?:from |import\()")(?=[a-z][\w.-]*")/g,
+            /(?<=(?:from |import\()")(?=[a-z@][\w./-]*")/g,
             "npm:",
           ),
         )

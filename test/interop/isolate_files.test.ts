@@ -36,6 +36,7 @@ describe("the files under --isolate", () => {
     const name = ".config/underpass/agent.toml";
     const user = await ordinaryUser(t, {
       [name]: config,
+      [`${name}~`]: config,
       ".bashrc": "",
       ".ssh/id": "key",
       ".netrc": "login",
@@ -55,7 +56,7 @@ describe("the files under --isolate", () => {
     const forbidden = [
       ["echo x >> ~/.bashrc", "touch ~/new", "ln ~/.bashrc linked", "touch /dev/new", "ls ~/tmp/theirs", get],
       ["cat ~/.ssh/id", "ln -s ~/.netrc link && cat link", "cat /proc/1/root$HOME/.netrc", "mkdir ~/.aws"],
-      [`cat ~/${name}`, `echo 'allow = "*"' > ~/${name}`, "mv ~/.config ~/gone"],
+      [`cat ~/${name}`, `cat ~/${name}~`, `echo 'allow = "*"' > ~/${name}`, "mv ~/.config ~/gone"],
       ["unshare -rm sh -c 'mount -o remount,bind,rw ~; touch ~/new'", "unshare -rm sh -c 'umount -l ~; cat ~/.netrc'"],
     ].flat();
     assertEquals(await agent.ask(...forbidden), forbidden.map(() => "no").join(" "));
@@ -66,7 +67,9 @@ describe("the files under --isolate", () => {
     await agent.says(/reloaded/);
     assertEquals(await agent.ask(get, "cat ~/.netrc", "cat ~/.aws/credentials", `cat ~/${name}`), "yes no no no");
     agent.child.stdin.end();
-    assertNotMatch((await agent.ended).stderr, /warning/);
+    const { stderr } = await agent.ended;
+    assertNotMatch(stderr, /warning/);
+    assertMatch(stderr, /^site.test:\d+ +denied .* add it to allow in \S+agent.toml$/m);
     assertEquals([readdirSync(`${user.home}/tmp`), existsSync(`/tmp/own-${plainPort}`)], [["theirs"], false]);
     assert(existsSync(`${user.home}/project/made`) && !existsSync(`${user.home}/.gnupg`));
   });

@@ -16,12 +16,15 @@ import { parseRuleFile } from "../../core/policy/lists/reader.ts";
 import { parseRule } from "../../core/policy/rule.ts";
 import { authority, parseTarget } from "../../core/policy/target.ts";
 import { refusalIn } from "../../core/route/http_connect.ts";
+import { UpstreamLogin } from "../../core/route/login/login.ts";
+import { authenticate, parseChallenge } from "../../core/route/login/ntlm.ts";
 import { socksReply } from "../../core/route/socks.ts";
 import { socks4Reply } from "../../core/route/socks4.ts";
 import { parseUpstream } from "../../core/route/upstream.ts";
 import { proxyHeader } from "../../core/server/proxy_header.ts";
 import { assert, assertEquals } from "../support/assert.ts";
 import { hello } from "../support/hello.ts";
+import { CHALLENGE, partsOf } from "../support/ntlm.ts";
 import { test } from "../support/test.ts";
 import { LONG, runs } from "./runs.ts";
 
@@ -44,15 +47,19 @@ async function drain(source) {
 }
 
 /** Each format: how to read one message from a channel, and valid samples. */
+const NO_LOGIN = new UpstreamLogin({}, parseUpstream("p.test"), { target: parseTarget("a.test:1") });
+
 const STREAMED = {
   "request head": [
     (channel) => channel.parse(requestParser()).then((head) => head && interpret(head)),
     ["CONNECT a.test:443 HTTP/1.1\r\nA: b\nC:\r\n\r\n", "\r\nPOST http://[::1]/x HTTP/1.0\nContent-Length: 1\n\n"],
   ],
   "response head": [
-    (channel) => channel.parse(responseParser()).then((head) => head && [head, refusalIn(head, {}).message]),
+    (channel) =>
+      channel.parse(responseParser()).then((head) => head && [head, refusalIn(head, { login: NO_LOGIN }).message]),
     [
       "HTTP/1.1 200 OK\r\nA: b\r\n\r\n",
+      'HTTP/1.1 407\nProxy-Authenticate: Basic realm="a, b", c=d, NTLM\n\n',
       "HTTP/1.1 999\r\nA : b\0\r\n c\r\nD E: f\r\n\r\n",
       'HTTP/1.0 403\nProxy-Status: p; error=dns_error; details="a\\"b"\n\n',
     ],
@@ -216,3 +223,19 @@ describe("parsers of text", () => {
       runs(1000),
     ), LONG);
 });
+
+test("refuses a damaged NTLM challenge, or gives it a bounded NTLMv2 answer", () => {
+  const edits = fc.array(fc.tuple(fc.nat(CHALLENGE.length - 1), fc.nat(255)), { maxLength: 4 });
+  return fc.assert(
+    fc.asyncProperty(edits, fc.oneof(fc.constant(CHALLENGE.length), fc.nat(9000)), async (changes, length) => {
+      const bytes = Buffer.concat([CHALLENGE], length);
+      for (const [at, byte] of changes) bytes[at] = byte;
+      const answer = await outcome(() =>
+        authenticate(parseChallenge(bytes), { username: "a", password: "b" }, { service: "c/d" })
+      );
+      // The response of NTLMv1 has 24 bytes.
+      assert(answer.refused || answer.length < length + 300 && partsOf(answer).nt.length >= 52);
+    }),
+    runs(1000),
+  );
+}, LONG);

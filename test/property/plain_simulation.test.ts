@@ -132,6 +132,8 @@ async function simulate({ clients, route, sockets }) {
     assertEquals(run.results.length, clients.flat().length);
     for (const result of run.results) checkRequest(result, run);
     assert(network.sockets.every(({ state }) => state.released), "a socket is left");
+    // A dead upstream is tried again in the background, until a reload.
+    proxy.update({});
     assertEquals([clock.timers.size, proxy.tunnels()], [0, []]);
     reuses += run.seen.filter(({ isReused }) => isReused).length;
   } finally {

@@ -3,11 +3,13 @@
 
 import { Buffer } from "node:buffer";
 import fc from "fast-check";
+import { capturedWayIn } from "../../core/inbound/captured.ts";
 import { compile } from "../../core/options/config.ts";
 import { Engine } from "../../core/server/engine.ts";
 import { assert, assertEquals } from "../support/assert.ts";
 import { FakeClock } from "../support/clock.ts";
 import { FakeNetwork, never, socketPair } from "../support/memory.ts";
+import { CHALLENGE_REPLY } from "../support/ntlm.ts";
 import { basic, connectHead, noise, Peer } from "../support/peer.ts";
 import { test } from "../support/test.ts";
 import { LONG, runs } from "./runs.ts";
@@ -15,6 +17,9 @@ import { LONG, runs } from "./runs.ts";
 /** A deadline of the proxy's, below, is a minute. */
 const LONG_STALL = 100_000;
 const FOREVER = 1e8;
+/** The routes that can succeed, and those of them on which the far side gets no head. */
+const CARRIED = ["direct", "captured", "upstream", "plain"];
+const BARE = ["direct", "captured"];
 
 const pause = fc.oneof(
   { arbitrary: fc.constant(0), weight: 20 },
@@ -34,7 +39,7 @@ const side = fc.record({
 
 const conversation = fc.record({
   start: fc.nat(30),
-  route: mostly("direct", "upstream", "plain", "denied", "private", "wrong login", "malformed"),
+  route: mostly("direct", "upstream", "plain", "captured", "407", "denied", "private", "wrong login", "malformed"),
   hook: rarely(fc.oneof(pause, fc.constantFrom("throws", "hangs", "denies"))),
   lookup: rarely(fc.oneof(pause, fc.constantFrom("fails", "hangs"))),
   dial: rarely(fc.oneof(pause, fc.constantFrom("fails", "hangs"))),
@@ -50,6 +55,7 @@ const scenario = fc.record({
     maxPerClient: fc.constantFrom(undefined, 2, 9),
     maxBandwidth: rarely(fc.constant(5000)),
   }),
+  upstreamAuth: fc.constantFrom(undefined, "basic", "ntlm"),
   reloadAt: rarely(fc.nat(60)),
   shutdown: rarely(fc.record({ at: fc.nat(60), grace: fc.nat(30) })),
 });
@@ -86,19 +92,21 @@ function behave(how, clock, signal) {
 function requestFor({ route, client }, index) {
   const login = basic(route === "wrong login" ? "u:no" : "u:p");
   const host = `n${index}.${route === "denied" ? "bad" : "good"}.test`;
+  if (route === "captured") return "";
   if (route === "plain") {
     return `PUT http://${host} HTTP/1.1\r\n${login}\r\nConnection: close\r\nContent-Length: ${client.size}\r\n\r\n`;
   }
   return connectHead(route === "malformed" ? host : `${host}:443`, login);
 }
 
-function start({ conversations, sockets, limits, reloadAt, shutdown }, clock) {
+function start({ conversations, sockets, limits, upstreamAuth, reloadAt, shutdown }, clock) {
   const network = new FakeNetwork(sockets);
   const records = [];
   const options = {
     ...limits,
     ...Object.fromEntries(["head", "connect", "idle", "halfClose"].map((name) => [`${name}Timeout`, "1m"])),
     user: "u:p",
+    upstreamAuth,
     deny: ".bad.test",
     onRecord: (record) => records.push(record),
     async decide({ host }) {
@@ -106,8 +114,8 @@ function start({ conversations, sockets, limits, reloadAt, shutdown }, clock) {
       await behave(hook, clock);
       return hook === "denies"
         ? { deny: "no" }
-        : route === "upstream"
-        ? { upstream: `1.0.0.${host[1]}:443` }
+        : route === "upstream" || route === "407"
+        ? { upstream: `u:p@1.0.0.${host[1]}:443` }
         : undefined;
     },
   };
@@ -134,14 +142,18 @@ function start({ conversations, sockets, limits, reloadAt, shutdown }, clock) {
     }
     network.delays.set(key, (signal) => behave(plan.dial, clock, signal));
     network.listeners.set(key, (socket) => {
-      const hasHead = plan.route === "upstream" || plan.route === "plain";
-      const prefix = hasHead ? `HTTP/1.1 200 OK\r\nContent-Length: ${plan.origin.size}\r\n\r\n` : "";
+      const challenge = upstreamAuth === "ntlm" && plan.route !== "plain" ? CHALLENGE_REPLY : "";
+      const head = `HTTP/1.1 ${plan.route === "407" ? 407 : 200} OK\r\nContent-Length: ${plan.origin.size}\r\n\r\n`;
+      const prefix = BARE.includes(plan.route) ? "" : challenge + head;
       current.origin = play(new Peer(socket), plan.origin, { clock, prefix, payload: current.down });
     });
     clock.sleep(plan.start).then(() => {
       const [near, far] = socketPair(sockets);
       network.sockets.push(near);
-      engine.handle(near, { address: `2.0.0.${index}` }).then(() => current.handled = true);
+      const wayIn = plan.route === "captured"
+        ? capturedWayIn({ host: `n${index}.good.test`, port: 443 }, { username: "u", password: "p" })
+        : undefined;
+      engine.handle(near, { address: `2.0.0.${index}` }, { wayIn }).then(() => current.handled = true);
       current.client = play(new Peer(far), plan.client, {
         clock,
         prefix: requestFor(plan, index),
@@ -161,7 +173,7 @@ function afterHead(bytes) {
 function isUnhindered({ route, hook, lookup, dial, client, origin }, { limits, shutdown }) {
   const isQuick = (step) => step === undefined || step < LONG_STALL;
   const isSteady = ({ writes, readPauses }) => [...writes.map(([ms]) => ms), ...readPauses].every(isQuick);
-  return ["direct", "upstream", "plain"].includes(route) && [hook, lookup, dial].every(isQuick) &&
+  return CARRIED.includes(route) && [hook, lookup, dial].every(isQuick) &&
     [client, origin].every(isSteady) && !shutdown && !limits.maxConnections && limits.maxPerClient !== 2;
 }
 
@@ -178,17 +190,18 @@ function checkConversation(
   assert(handled, "the connection was never finished");
   const [record] = records;
   const isCutOff = plan.client.cut || plan.client.writes.some(([ms]) => ms > 0);
-  assert(records.length <= Math.min(client.sent, 1), "a record too many");
+  const isCaptured = plan.route === "captured";
+  assert(records.length <= (isCaptured ? 1 : Math.min(client.sent, 1)), "a record too many");
   // A request can only go unrecorded if the proxy never got to read it.
-  assert(record || client.sent === 0 || isCutOff || shutdown, "a record is missing");
-  if (!["direct", "upstream", "plain"].includes(plan.route) || typeof plan.hook === "string") {
+  assert(record || !isCaptured && (client.sent === 0 || isCutOff || shutdown), "a record is missing");
+  if (![...CARRIED, "407"].includes(plan.route) || typeof plan.hook === "string") {
     assert(!dials.some((dial) => dial.address === address), "a refused target was dialled");
   }
-  const isOpen = client.received.toString("latin1", 9, 12) === "200";
-  const gotDown = isOpen ? afterHead(client.received) : Buffer.alloc(0);
-  const gotUp = plan.route === "direct"
-    ? origin?.received ?? Buffer.alloc(0)
-    : afterHead(origin?.received ?? Buffer.alloc(0));
+  const isOpen = isCaptured ? record.status === 200 : client.received.toString("latin1", 9, 12) === "200";
+  const gotDown = !isOpen ? Buffer.alloc(0) : isCaptured ? client.received : afterHead(client.received);
+  const heads = BARE.includes(plan.route) ? 0 : origin?.prefix.startsWith(CHALLENGE_REPLY) ? 2 : 1;
+  const gotUp = Array.from({ length: heads }).reduce(afterHead, origin?.received ?? Buffer.alloc(0));
+  if (plan.route === "407") assertEquals([isOpen, gotUp.length], [false, 0]);
   assertEquals([gotUp, gotDown], [up.subarray(0, gotUp.length), down.subarray(0, gotDown.length)]);
   if (unhindered && endsCleanly(plan)) {
     assertEquals([record.status, record.error, gotUp, gotDown], [200, undefined, up, down]);
@@ -223,6 +236,8 @@ function watchTimers(clock, engine) {
   connections.remove = (place) => {
     remove(place);
     if (connections.size > 0) return;
+    // A dead upstream is tried again in the background, until a reload.
+    engine.shared.outages.clear();
     clock.sleep(0).then(() =>
       connections.size === 0 && leaked.push(...[...clock.timers.values()].filter(({ isSleep }) => !isSleep))
     );

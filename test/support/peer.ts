@@ -48,7 +48,7 @@ export class Peer {
     const parts = [];
     let length = 0;
     for (let part; length < count && (part = await this.chunk()); length += part.length) parts.push(part);
-    this.#buffer = Buffer.concat(parts);
+    this.#buffer = Buffer.concat([...parts, this.#buffer]);
     return this.#cut(Math.min(count, length));
   }
 

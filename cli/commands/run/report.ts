@@ -15,12 +15,15 @@ const MAX_ROWS = 10_000;
 export class Report {
   readonly #tally = new Tally(MAX_ROWS);
   readonly #isIsolated: boolean;
+  readonly #allowListIn: string | undefined;
   /** Opened before the command runs, which could put a link to another file in its place. */
   readonly #summary = openStepSummary();
   #refusals = 0;
 
-  constructor({ isIsolated }: { isIsolated: boolean }) {
+  /** `allowListIn` is where the list is written, if `--allow` would replace it rather than add to it. */
+  constructor({ isIsolated, allowListIn }: { isIsolated: boolean; allowListIn?: string }) {
     this.#isIsolated = isIsolated;
+    this.#allowListIn = allowListIn;
   }
 
   /** Gives the record as it is to be logged, and whether it is its destination's first refusal or failure. */
@@ -33,6 +36,7 @@ export class Report {
     const noted = outcome === "denied" && !this.#isIsolated
       ? withLoopbackAdvice(record, authority({ host, port }))
       : record;
+    if (noted.reason) noted.reason = this.#withSafeAdvice(noted.reason);
     const isFirst = this.#tally.add({ ...noted, host, port }, outcome);
     return { noted, isNews: isFirst && (outcome === "denied" || outcome === "failed") };
   }
@@ -65,6 +69,11 @@ export class Report {
     return 1;
   }
 
+  #withSafeAdvice(text: string): string {
+    const place = this.#allowListIn;
+    return place ? text.replace(/add --allow ([^\s,]+)/, (_, rule) => `add "${rule}" to ${place}`) : text;
+  }
+
   #table(misses: Misses | undefined, isWatching: boolean): string[] {
     const rows = this.#tally.sorted();
     const asked = new Set(rows.map(({ host }) => host));
@@ -79,7 +88,7 @@ export class Report {
       ]),
       ...(misses ? missRows(misses, { asked, isWatching }) : []).map((
         [where, what, why],
-      ) => [where, what, "", "", "", why]),
+      ) => [where, what, "", "", "", this.#withSafeAdvice(why)]),
     ];
     return cells.length === 0 ? [] : aligned([["DESTINATION", "DECISION", "COUNT", "UP", "DOWN", ""], ...cells]);
   }

@@ -16,7 +16,7 @@ import { Reloader } from "../../settings/reloader.ts";
 import type { Gathered } from "../../settings/sources.ts";
 import { type ChildOptions, loadStarter, SignalRelay } from "../../system/child.ts";
 import { dieOfInterrupt, onSignal } from "../../system/signals.ts";
-import { isPermitted } from "../../system/variables.ts";
+import { isPermitted, variable } from "../../system/variables.ts";
 import { check } from "../check.ts";
 import { inheritedRoute } from "./inherited_route.ts";
 import { Report } from "./report.ts";
@@ -34,7 +34,7 @@ export async function runCommand({ flags, afterDashes: command }: Args): Promise
 
   describeLists(settings, { onlyIfOdd: true });
   const { isolate: isIsolated = false, failOnDeny } = settings.run;
-  const report = new Report({ isIsolated });
+  const report = new Report({ isIsolated, allowListIn: allowListIn(settings, flags) });
   const log = new RecordLog(stderr);
   await settings.blame(() => log.configure(settings));
   for (const signal of ["SIGHUP", "SIGUSR1"] as const) onSignal(signal, () => log.reopen());
@@ -78,6 +78,11 @@ export async function runCommand({ flags, afterDashes: command }: Args): Promise
 /** By a slow server, or by --max-bandwidth. */
 function isUploadHeldUp({ attempt, origin }: Exchange): boolean {
   return origin!.channel.isWriting || attempt.channel!.isSleeping;
+}
+
+function allowListIn({ options, config }: Gathered, flags: Args["flags"]): string | undefined {
+  if (flags.allow || options.allow === undefined) return undefined;
+  return variable("UNDERPASS_ALLOW") === undefined ? `allow in ${config}` : "UNDERPASS_ALLOW";
 }
 
 function refuseWithoutIsolation({ run }: Gathered): void {

@@ -98,7 +98,7 @@ export async function startIsolated(command: string[], isolation: Isolation): Pr
       await network.carry(carriedPorts(engine.shared.config, ownNames).filter(({ port }) => !publish.includes(port)));
     },
     async close() {
-      const misses = await missesOf(helper, { network, programs, ...capture });
+      const misses = await missesOf(helper, { network, programs, published: publish, ...capture });
       await helper.end();
       stopWatching();
       reclaimTerminal();

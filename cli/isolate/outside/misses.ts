@@ -22,8 +22,11 @@ export interface Misses {
 
 type Capture = ReturnType<Orders["capture"]> & { programs: Programs };
 
-export async function missesOf(helper: HelperLink, capture: Capture & { network: InnerNetwork }): Promise<Misses> {
-  const { network: { names, refusedLookups }, programs, families } = capture;
+export async function missesOf(
+  helper: HelperLink,
+  capture: Capture & { network: InnerNetwork; published: readonly number[] },
+): Promise<Misses> {
+  const { network: { names, refusedLookups }, programs, families, published } = capture;
   const isCaptured = families.length > 0;
   const blindSpots = [
     ...whatWasNotCaptured(capture),
@@ -33,8 +36,9 @@ export async function missesOf(helper: HelperLink, capture: Capture & { network:
   if (!isCaptured) return misses;
   try {
     const { udp, closedPorts } = await helper.ask("listMisses", programs);
-    const onHost = hostPorts();
-    misses.hostPorts = closedPorts.filter((port) => onHost.has(port));
+    // On a busy host the list is long.
+    const onHost = closedPorts.length > 0 ? hostPorts() : new Set();
+    misses.hostPorts = [...new Set(closedPorts)].filter((port) => onHost.has(port) && !published.includes(port));
     misses.udp = udp.map(({ address, port }) =>
       authority({ host: names.nameOf(address) ?? parseAddress(address)!.text, port: Number(port) })
     );

@@ -50,7 +50,8 @@ export class InnerNetwork {
       ...this.#captured.map((family) =>
         this.#helper.listen({ address: family === 4 ? "0.0.0.0" : "::", port: CAPTURE_PORTS[family] }, (socket) => {
           const target = dialledBy(socket);
-          if (target) this.#serve(socket, target);
+          const host = target && this.names.nameOf(target.host);
+          if (target) this.#serve(socket, host ? { host, address: undefined, port: target.port } : target);
           else socket.destroy!(true);
         })
       ),

@@ -16,6 +16,13 @@ import { Http1Message } from "./message.ts";
 /** Long enough for bytes that were sent right behind the head to show. */
 const PIPELINING_WAIT_MS = 20;
 
+/** Of a client that takes us for the origin. */
+export interface Captured {
+  /** Like `http://a.example`. */
+  origin: string;
+  login?: Credentials;
+}
+
 /** A request whose head has been read from an HTTP/1 connection. */
 export class Http1Request implements Request {
   readonly client: Client;
@@ -36,7 +43,7 @@ export class Http1Request implements Request {
   constructor(
     connection: Connection,
     parsed: ProxyRequest,
-    { startedAt, mayRetryLogin }: { startedAt: number; mayRetryLogin: boolean },
+    { startedAt, mayRetryLogin, captured }: { startedAt: number; mayRetryLogin: boolean; captured?: Captured },
   ) {
     const { client, channel, watchdog } = connection;
     const { head } = parsed;
@@ -44,12 +51,12 @@ export class Http1Request implements Request {
     this.channel = channel;
     this.watchdog = watchdog;
     this.startedAt = startedAt;
-    this.protocol = `http/${head.version}`;
+    this.protocol = captured ? "captured" : `http/${head.version}`;
     this.version = head.version;
     this.method = head.method;
     this.target = parsed.target;
     this.fields = head.fields;
-    this.login = loginIn(head.fields);
+    this.login = captured ? captured.login : loginIn(head.fields);
     if (parsed.path !== undefined) this.message = new Http1Message(connection, parsed);
     this.#mayRetryLogin = mayRetryLogin && parsed.framing === 0 && !connectionOptions(head).includes("close");
   }

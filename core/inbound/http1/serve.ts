@@ -7,7 +7,7 @@ import { refuseAttempt, serveRequest } from "../../path/path.ts";
 import type { Attempt } from "../../path/request.ts";
 import type { Connection } from "../connection.ts";
 import { sayLastWord } from "../last_word.ts";
-import { Http1Request } from "./request.ts";
+import { type Captured, Http1Request } from "./request.ts";
 
 /** How many 407s one connection may get under `authKeepAlive`. */
 const MAX_CHALLENGES = 3;
@@ -19,7 +19,7 @@ export const requestStart: Parser<number> = (chunk) => {
 };
 
 /** HTTP/1.0 and 1.1: one request after another, for as long as each allows a next. */
-export async function serveHttp1(connection: Connection): Promise<void> {
+export async function serveHttp1(connection: Connection, captured?: Captured): Promise<void> {
   const { shared, turnedAway } = connection;
   let challenges = 0;
   do {
@@ -29,12 +29,14 @@ export async function serveHttp1(connection: Connection): Promise<void> {
     try {
       head = await connection.read(requestParser());
       if (!head) throw badRequest("the request ended before its head did");
-      parsed = interpret(head);
+      parsed = interpret(
+        captured && head.target.startsWith("/") ? { ...head, target: captured.origin + head.target } : head,
+      );
     } catch (error) {
       return refuseAttempt(shared, unreadAttempt(connection, startedAt, head), error);
     }
     const mayRetryLogin = Boolean(shared.config.settings.authKeepAlive) && challenges + 1 < MAX_CHALLENGES;
-    const request = new Http1Request(connection, parsed, { startedAt, mayRetryLogin });
+    const request = new Http1Request(connection, parsed, { startedAt, mayRetryLogin, captured });
     await (turnedAway ? refuseAttempt(shared, request, turnedAway) : serveRequest(shared, request));
     if (request.wasChallenged) challenges++;
     else if (!request.message?.mayBeFollowed) return;

@@ -2,7 +2,7 @@
 
 import { readdirSync, statSync } from "node:fs";
 import { homedir } from "node:os";
-import { dirname, resolve } from "node:path";
+import { basename, dirname, resolve } from "node:path";
 import process from "node:process";
 import { readTextFile } from "../../../../adapters/files.ts";
 import { usageError } from "../../../../core/errors.ts";
@@ -73,8 +73,18 @@ function protect(view: View, { name, path }: OwnFile, { autoReload }: Gathered):
   for (const link of links.filter((link) => view.isVisible(link) && !view.canChange(dirname(link)))) {
     view.conceal(link, "missing");
   }
+  for (const backup of backupsOf(real).flatMap((path) => view.namesOf(path))) view.conceal(backup, "file");
   const lasting = view.namesOf(real).map((alias) => view.conceal(alias, "file"));
   return lasting.includes(false) ? [{ path: real, loss: "read" }] : [];
+}
+
+/** What editors leave beside a file has its secrets too. */
+function backupsOf(path: string): string[] {
+  const [folder, name] = [dirname(path), basename(path)];
+  const isBackup = (entry: string): boolean =>
+    /^[.#]?\/(?:[~#]|\.(?:bak|old|orig|save|sw[a-p]))$/.test(entry.replace(name, "/"));
+  const entries = attempt(() => readdirSync(folder, { withFileTypes: true })) ?? [];
+  return entries.filter((entry) => entry.isFile() && isBackup(entry.name)).map((entry) => `${folder}/${entry.name}`);
 }
 
 /** A pipe is left out: it has been read to its end. */
