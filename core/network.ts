@@ -96,6 +96,8 @@ export interface Http2Stream extends Socket {
   /** False if the stream ended with its head. */
   readonly hasContent: boolean;
   readonly trailers: Fields;
+  /** Set if the client has reset it with CANCEL, while nothing was being written to it. */
+  readonly wasCancelled?: boolean;
   onReset(): void;
   /** Sends an interim head or the final one. */
   respond(status: number, fields: Fields, options?: { mayHaveTrailers?: boolean }): void;

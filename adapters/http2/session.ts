@@ -7,18 +7,20 @@ import { MAX_FIELDS, MAX_HEAD_BYTES } from "../../core/http/head.ts";
 import { Channel } from "../../core/io/channel.ts";
 import type { Http2Options, Http2Session, Socket } from "../../core/network.ts";
 import { Http2Socket } from "./stream.ts";
+import { Streams } from "./streams.ts";
 import { Transport } from "./transport.ts";
 
 /** What a client may send ahead on one stream, and so what a stalled stream holds. */
 const STREAM_WINDOW_BYTES = 256 * 1024;
 const CONNECTION_WINDOW_BYTES = 16 * 2 ** 20;
+/** Heads are read well beyond our limits, so that the core can refuse them with 431 and a record. */
+const READ_HEAD = { bytes: 4 * 2 ** 20, fields: 2 * MAX_FIELDS };
 
 export function serveHttp2(socket: Socket, { maxStreams, onStream }: Http2Options): Http2Session {
-  const transport = new Transport(new Channel(socket)).on("error", ignore);
+  const streams = new Streams();
+  const transport = new Transport(new Channel(socket), streams).on("error", ignore);
   let session: ServerHttp2Session | undefined;
   let isGoingAway = false;
-  const streams = new Map<number, Http2Socket>();
-  transport.onStreamReset = (id) => streams.get(id)?.expectReset();
 
   // Loaded only now, as most proxies never need it.
   import("node:http2").then(({ createServer }) => {
@@ -27,9 +29,9 @@ export function serveHttp2(socket: Socket, { maxStreams, onStream }: Http2Option
       settings: {
         maxConcurrentStreams: maxStreams,
         initialWindowSize: STREAM_WINDOW_BYTES,
-        maxHeaderListSize: MAX_HEAD_BYTES,
+        maxHeaderListSize: READ_HEAD.bytes,
       },
-      maxHeaderListPairs: MAX_FIELDS,
+      maxHeaderListPairs: READ_HEAD.fields,
       maxSendHeaderBlockLength: 2 * MAX_HEAD_BYTES,
       // In megabytes. Each stream is bounded by itself, and beyond this sound ones would be reset.
       maxSessionMemory: maxStreams * 3,
@@ -39,11 +41,11 @@ export function serveHttp2(socket: Socket, { maxStreams, onStream }: Http2Option
       if ("Deno" in globalThis) destroyLate(opened, transport);
       opened.setLocalWindowSize(CONNECTION_WINDOW_BYTES);
       opened.on("stream", (native: ServerHttp2Stream, _: unknown, _flags: number, raw?: string[]) => {
-        const stream = new Http2Socket(native, raw!, transport);
-        if ("Deno" in globalThis) salvageBeforeDestroy(native, stream);
         const id = native.id!;
-        streams.set(id, stream);
-        native.on("close", () => streams.delete(id));
+        const stream = new Http2Socket(native, raw!, { transport, onBrokenTunnel: () => streams.noteBrokenTunnel(id) });
+        if ("Deno" in globalThis) salvageBeforeDestroy(native, stream);
+        streams.add(id, stream);
+        native.on("close", () => streams.remove(id));
         onStream(stream);
       });
       // Deno leaves the stream under a session open.
@@ -55,7 +57,7 @@ export function serveHttp2(socket: Socket, { maxStreams, onStream }: Http2Option
   return {
     closed: new Promise<void>((resolve) => void transport.on("left", resolve).on("finish", resolve))
       .then(() => {
-        for (const stream of streams.values()) stream.salvage();
+        streams.salvage();
         return new Promise(setImmediate);
       }),
     goAway() {

@@ -1,8 +1,10 @@
-import type { OutgoingHttpHeaders, ServerHttp2Stream } from "node:http2";
+import type { ServerHttp2Stream } from "node:http2";
 import { connectionLost, ignore } from "../../core/errors.ts";
 import type { Field } from "../../core/http/field_line.ts";
+import { fieldValue } from "../../core/http/head.ts";
 import type { Http2Stream } from "../../core/network.ts";
 import { StreamSocket } from "../streams/stream_socket.ts";
+import { fieldsOf, headersOf } from "./fields.ts";
 
 interface Transport {
   room(): Promise<void> | undefined;
@@ -15,31 +17,63 @@ export class Http2Socket extends StreamSocket implements Http2Stream {
   readonly hasContent: boolean;
   trailers: Field[] = [];
   onReset: () => void = ignore;
+  wasCancelled = false;
   readonly #native: ServerHttp2Stream;
   readonly #transport: Transport;
+  readonly #onBrokenTunnel: () => void;
+  /** Bytes that the wire has shown, less those that the stream has given. */
+  #dataDue = 0;
+  #isWriting = false;
   #ownTrailers: readonly Field[] = [];
   #hasPeerEnded = false;
   #isResetDue = false;
   #isClosed = false;
   #failWrite: (error: Error) => void = ignore;
 
-  constructor(native: ServerHttp2Stream, rawFields: string[], transport: Transport) {
+  constructor(
+    native: ServerHttp2Stream,
+    rawFields: string[],
+    { transport, onBrokenTunnel }: { transport: Transport; onBrokenTunnel(): void },
+  ) {
     super();
     this.#native = native;
     this.#transport = transport;
-    this.fields = paired(rawFields);
+    this.#onBrokenTunnel = onBrokenTunnel;
+    this.fields = fieldsOf(rawFields);
     this.hasContent = !native.endAfterHeaders;
     native.on("error", ignore).on("aborted", () => this.#onAborted())
-      .on("data", (chunk: Uint8Array) => this.receive(chunk) || native.pause())
-      .on("trailers", (_: unknown, _flags: number, raw?: string[]) => this.trailers = paired(raw ?? []))
+      .on("data", (chunk: Uint8Array) => this.#onData(chunk))
+      .on("trailers", (_: unknown, _flags: number, raw?: string[]) => this.trailers = fieldsOf(raw ?? []))
       .on("wantTrailers", () => native.sendTrailers(headersOf(this.#ownTrailers)))
       // A reset shows as an end too.
       .on("end", () => native.aborted || native.rstCode || this.#isResetDue ? this.#onReset() : this.#onEnd())
       .on("close", () => (native.rstCode || !this.#hasPeerEnded || !native.writableEnded) && this.#onReset());
   }
 
-  expectReset(): void {
+  expectData(length: number): void {
+    this.#dataDue += length;
+  }
+
+  get hasAllData(): boolean {
+    return this.#dataDue === this.#native.readableLength;
+  }
+
+  /** Once our side of a stream has ended, node:http2 shows a reset with the code NO_ERROR as a clean end. */
+  expectReset({ isCancel }: { isCancel: boolean }): void {
+    this.wasCancelled ||= isCancel && !this.#isClosed && !this.#isWriting;
     this.#isResetDue = true;
+  }
+
+  /** Does what the client's reset would have. */
+  abort(): void {
+    this.#onAborted();
+    this.#native.destroy(connectionLost());
+  }
+
+  #onData(chunk: Uint8Array): void {
+    // What came along with the head was not counted, and then the count says nothing.
+    this.#dataDue = this.#dataDue >= chunk.length ? this.#dataDue - chunk.length : Infinity;
+    if (!this.receive(chunk)) this.#native.pause();
   }
 
   /** Takes over what the stream holds, which would be lost with it. That is a window's worth at most. */
@@ -88,7 +122,9 @@ export class Http2Socket extends StreamSocket implements Http2Stream {
     return new Promise((resolve, reject) => {
       if (this.#isGone) throw connectionLost();
       this.#failWrite = reject;
+      this.#isWriting = true;
       this.#native.write(chunk, (error) => {
+        this.#isWriting = false;
         if (error || this.#isClosed) reject(connectionLost(error));
         else Promise.resolve(this.#transport.room()).then(resolve);
       });
@@ -114,24 +150,12 @@ export class Http2Socket extends StreamSocket implements Http2Stream {
     const wasGone = this.#isGone;
     this.#isClosed = true;
     this.#onReset();
+    if (reset && !wasGone && native.headersSent && fieldValue(this.fields, ":method") === "CONNECT") {
+      this.#onBrokenTunnel();
+    }
     // Not `close(code)`, which sends END_STREAM first and makes a cut-off stream look whole.
     if (reset || wasGone || !native.headersSent) native.destroy(reset || !wasGone ? connectionLost() : undefined);
     else if (this.#hasPeerEnded || !this.hasContent) native.end().resume();
     else native.resume().close();
   }
-}
-
-function paired(raw: string[]): Field[] {
-  return Array.from({ length: raw.length / 2 }, (_, index) => [raw[2 * index], raw[2 * index + 1]]);
-}
-
-/** node:http2 throws on a second field of many names, and on one that belongs to HTTP/1's upgrade. */
-function headersOf(fields: readonly Field[]): OutgoingHttpHeaders {
-  const headers: Record<string, string | string[]> = Object.create(null);
-  for (const [written, value] of fields) {
-    const name = written.toLowerCase();
-    if (name === "set-cookie") ((headers[name] ??= []) as string[]).push(value);
-    else if (name !== "http2-settings") headers[name] = name in headers ? `${headers[name]}, ${value}` : value;
-  }
-  return headers;
 }

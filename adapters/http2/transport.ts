@@ -1,26 +1,24 @@
-import { Buffer } from "node:buffer";
+import type { Buffer } from "node:buffer";
 import { setImmediate } from "node:timers";
-import { ignore } from "../../core/errors.ts";
 import type { Channel } from "../../core/io/channel.ts";
 import { NodeDuplex } from "../streams/node_duplex.ts";
+import { type FrameWatcher, watchFrames } from "./resets.ts";
 
 /** With this much waiting for the client to read it, nothing more is read from it or written to it. */
 const MAX_UNSENT_BYTES = 2 ** 20;
 const PREFACE_BYTES = 24;
-const FRAME_HEAD_BYTES = 9;
-const RST_STREAM = 3;
 
 /** What node:http2 takes for the network. It emits "left" at the client's FIN. */
 export class Transport extends NodeDuplex {
-  onStreamReset: (id: number) => void = ignore;
+  readonly #incoming: (chunk: Buffer) => Buffer;
+  readonly #outgoing: (chunk: Buffer) => Buffer;
   #drained: Promise<void> | undefined;
-  readonly #frameHead = Buffer.alloc(FRAME_HEAD_BYTES);
   #isDeaf = false;
-  #gathered = 0;
-  #toSkip = PREFACE_BYTES;
 
-  constructor(channel: Channel) {
+  constructor(channel: Channel, { incoming, outgoing }: Record<"incoming" | "outgoing", FrameWatcher>) {
     super(channel, { allowHalfOpen: true });
+    this.#incoming = watchFrames(incoming, { after: PREFACE_BYTES });
+    this.#outgoing = watchFrames(outgoing, { after: 0 });
   }
 
   /** Gives nothing if there is room now. Bun's node:http2 heeds no backpressure by itself. */
@@ -44,23 +42,11 @@ export class Transport extends NodeDuplex {
   override push(chunk: Buffer | null): boolean {
     if (!chunk) return this.emit("left");
     if (this.#isDeaf || this.writableEnded) return false;
-    this.#findResets(chunk);
-    return super.push(chunk);
+    return super.push(this.#incoming(chunk));
   }
 
-  /** Once our side of a stream has ended, node:http2 shows a reset with the code NO_ERROR as a clean end. */
-  #findResets(chunk: Buffer): void {
-    const head = this.#frameHead;
-    let offset = this.#toSkip;
-    while (offset < chunk.length) {
-      const copied = chunk.copy(head, this.#gathered, offset);
-      offset += copied;
-      this.#gathered = (this.#gathered + copied) % FRAME_HEAD_BYTES;
-      if (this.#gathered > 0) break;
-      if (head[3] === RST_STREAM) this.onStreamReset(head.readUInt32BE(5) & 0x7fff_ffff);
-      offset += head.readUIntBE(0, 3);
-    }
-    this.#toSkip = offset - chunk.length;
+  override _write(chunk: Buffer, encoding: string, done: () => void): void {
+    super._write(this.#outgoing(chunk), encoding, done);
   }
 
   /** A turn between reads lets the streams that one read opened and reset end before the next is parsed. */

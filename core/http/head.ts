@@ -52,8 +52,12 @@ const REQUEST: Kind<RequestHead> = {
     if (!match) throw badRequest('the request line is not like "CONNECT host:port HTTP/1.1"');
     return { method: match[1], target: match[2], version: match[3] === "0" ? "1.0" : "1.1", fields: [] };
   },
-  tooLarge: (problem) => new ProxyError("http_request_error", `the request ${problem}`, { status: 431 }),
+  tooLarge: requestTooLarge,
 };
+
+export function requestTooLarge(problem: string): ProxyError {
+  return new ProxyError("http_request_error", `the request ${problem}`, { status: 431 });
+}
 
 const RESPONSE: Kind<ResponseHead> = {
   ...TOLERANT,

@@ -30,6 +30,7 @@ export async function serveRequest(shared: Shared, request: Request): Promise<vo
   } catch (error) {
     failure = asProxyError(error);
     await refuse(exchange, failure);
+    if (failure.code === "connection_terminated" && request.wasClosedByClient?.()) failure = undefined;
   }
   allowance?.release();
   shared.record(exchange, failure);

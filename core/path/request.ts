@@ -58,6 +58,8 @@ export interface Request extends Attempt {
   /** Set for plain HTTP. Any other request asks for a tunnel. */
   readonly message?: Message;
   readonly wishes?: Wishes;
+  /** Whether a reset was only the client's way to close its tunnel, as it is a browser's in HTTP/2. */
+  wasClosedByClient?(): boolean;
   /** Says yes to a tunnel. */
   accept(origin: Origin): Promise<void>;
 }

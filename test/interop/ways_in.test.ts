@@ -1,9 +1,13 @@
 import { Buffer } from "node:buffer";
+import http from "node:http";
+import https from "node:https";
 import net from "node:net";
 import { text } from "node:stream/consumers";
 import { describe } from "node:test";
 import { SocksClient } from "socks";
-import { assertEquals, assertMatch, assertRejects } from "../support/assert.ts";
+import { WebSocketServer } from "ws";
+import { assert, assertEquals, assertMatch, assertRejects } from "../support/assert.ts";
+import { server as identity } from "../support/certificates.ts";
 import { digest, noise } from "../support/peer.ts";
 import { execute } from "../support/processes.ts";
 import { echoOrigin, listening } from "../support/sockets.ts";
@@ -89,6 +93,54 @@ describe("HTTP/2 clients", () => {
     // The browser's own services have connections of their own, on which they are only refused.
     assertEquals(links.filter(({ bytesWritten }) => bytesWritten > 10_000).length, 1);
   }, { timeout: 60_000 });
+
+  test("Chromium has the same long session as over HTTP/1.1, with records that agree", async (t) => {
+    const { plainPort, plainUrl, tlsFlags } = await site(t);
+    const closing = await listening(
+      t,
+      http.createServer(({ url }, response) =>
+        response.setHeader("Connection", "close").setHeader("Access-Control-Allow-Origin", "*").end(url)
+      ).on("upgrade", (request, socket) => sockets.handleUpgrade(request, socket, Buffer.alloc(0), onSocket)),
+    );
+    const sockets = new WebSocketServer({ noServer: true });
+    const onSocket = (socket) => socket.on("error", () => {}).on("message", (data) => socket.send(String(data)));
+    const secure = await listening(
+      t,
+      https.createServer(
+        identity,
+        ({ url }, response) =>
+          response.setHeader("Connection", "close").setHeader("Access-Control-Allow-Origin", "*").end(url),
+      ),
+    );
+    const errorShares = [];
+    for (const [flags, protocol, count] of [[[], "http/1.1", 300], [["--http2"], "h2", 1500]]) {
+      const proxy = await proxyWith(t, ...flags, ...LOCAL_ONLY, ...tlsFlags);
+      const page = await browserPage(t, proxy, ["--ignore-certificate-errors"]);
+      await page.goto(plainUrl);
+      const seen = await page.evaluate(async ([closing, secure, count]) => {
+        const held = new WebSocket(`ws://localhost:${closing}/`);
+        await new Promise((resolve) => held.onopen = resolve);
+        let [next, right] = [0, 0];
+        await Promise.all(Array.from({ length: 6 }, async () => {
+          for (let i; (i = next++) < count;) {
+            if (await (await fetch(`https://localhost:${secure}/${i}`)).text() === `/${i}`) right++;
+          }
+        }));
+        held.send("alive");
+        return [right, await new Promise((resolve) => held.onmessage = held.onclose = ({ data }) => resolve(data))];
+      }, [closing, secure, count]);
+      assertEquals(seen, [count, "alive"]);
+      await crossed(proxy, plainPort);
+      const whole = () =>
+        proxy.lines.stdout.all.map(JSON.parse).filter(({ port, bytesDown }) => port === secure && bytesDown > 0);
+      await proxy.lines.stdout.until((all) => all.length >= count && whole().length >= count);
+      assertEquals(new Set(whole().map((record) => record.protocol)), new Set([protocol]));
+      errorShares.push(whole().filter(({ error }) => error).length / whole().length);
+      await page.context().browser().close();
+    }
+    // In either version, some tunnels are closed just as the origin's last word comes.
+    assert(errorShares[1] < errorShares[0] + 0.3, String(errorShares));
+  }, { timeout: 240_000 });
 
   test("nghttp fetches by prior knowledge and by ALPN", async (t) => {
     const { plainPort, tlsFlags } = await site(t);

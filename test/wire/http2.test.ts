@@ -1,5 +1,6 @@
 import { Buffer } from "node:buffer";
 import { once } from "node:events";
+import http2 from "node:http2";
 import { describe } from "node:test";
 import tls from "node:tls";
 import { versionLackedFor } from "../../adapters/versions.ts";
@@ -8,7 +9,7 @@ import { assert, assertEquals, assertMatch, assertRejects } from "../support/ass
 import { ca, server as identity } from "../support/certificates.ts";
 import { digest, noise } from "../support/peer.ts";
 import { answering, dechunk, message } from "../support/plain.ts";
-import { socketWorld } from "../support/socket_world.ts";
+import { isDeno, socketWorld } from "../support/socket_world.ts";
 import { eventually, levelsOff, pick, test } from "../support/test.ts";
 import { http2Client, streamPeer } from "../support/ways_in.ts";
 
@@ -29,11 +30,18 @@ function frame(type, flags, id, payload = "") {
 }
 
 const PREFACE = `PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n${frame(4, 0, 0)}`;
+const SETTINGS_ACK = frame(4, 1, 0);
 const block = (fields) =>
   fields.map((field) => `\0${field.map((text) => String.fromCharCode(text.length) + text).join("")}`).join("");
 const connectBlock = ({ target }) => block([[":method", "CONNECT"], [":authority", target]]);
 /** The start of a connection that asks for one tunnel, on stream 1. */
 const opening = (origin) => PREFACE + frame(1, 4, 1, connectBlock(origin));
+
+async function nextFrame(client) {
+  const head = await client.bytes(9);
+  await client.bytes(head.readUIntBE(0, 3));
+  return { type: head[3], id: head.readUInt32BE(5) };
+}
 
 describe("HTTP/2", () => {
   if (versionLackedFor("HTTP/2")) {
@@ -84,7 +92,81 @@ describe("HTTP/2", () => {
     const tunnel = connect();
     await tunnel.response;
     (await origin.next()).reset();
-    assertEquals([await tunnel.text(), tunnel.ending], ["", "reset"]);
+    assertEquals([await tunnel.text(), tunnel.ending, tunnel.socket.rstCode], ["", "reset", 10]);
+  });
+
+  test("lets a browser end any number of tunnels with CANCEL, and records no error for that", async (t) => {
+    const { world, origin, proxy } = await session(t);
+    const closing = await world.origin({ serve: (peer) => peer.end() });
+    const client = await proxy.send(opening(origin) + SETTINGS_ACK);
+    const held = await origin.next();
+    const seen = [];
+    for (let round = 0; round < 26; round++) {
+      const ids = Array.from({ length: 50 }, (_, i) => 3 + 100 * round + 2 * i);
+      client.send(ids.map((id) => frame(1, 4, id, connectBlock(closing))).join(""));
+      for (let ended = 0; ended < 50; ended += Number(seen.at(-1).type === 0)) seen.push(await nextFrame(client));
+      client.send(ids.map((id) => frame(3, 0, id, "\0\0\0\x08")).join(""));
+      await proxy.records.until((all) => all.length === 50 * (round + 1));
+    }
+    client.send(frame(0, 0, 1, "alive"));
+    await held.expect("alive");
+    assertEquals(
+      [seen.filter(({ type }) => type === 3 || type === 7), proxy.records.all.filter(({ error }) => error)],
+      [[], []],
+    );
+  });
+
+  test("answers 431 to a large head, before and after its settings are acknowledged", async (t) => {
+    const { origin, proxy } = await session(t);
+    // One field of 4,000 bytes goes into the table, and is then named 500 times.
+    const large = `${connectBlock(origin)}\x40\x01a\x7f\xa1\x1e${"b".repeat(4000)}${"\xbe".repeat(500)}`;
+    const client = await proxy.send(PREFACE + frame(1, 4, 1, large));
+    assertEquals((await proxy.records.next()).status, 431);
+    client.send(SETTINGS_ACK + frame(1, 4, 3, large));
+    assertEquals([(await proxy.records.next()).status, origin.peers.all], [431, []]);
+  });
+
+  for (
+    const [fault, frames] of Object.entries({
+      "a capital in a name": (head) => frame(1, 4, 3, head + block([["Bad", "1"]])),
+      "a field of HTTP/1": (head) => frame(1, 4, 3, head + block([["connection", "close"]])),
+      "no method": () => frame(1, 5, 3, block([[":path", "/"]])),
+      "too many fields": (head) => frame(1, 4, 3, head + "\x90".repeat(3000)),
+      "a head of 5 MB": (head) =>
+        frame(1, 4, 3, `${head}\x40\x01a\x7f\xa1\x1e${"b".repeat(4000)}${"\xbe".repeat(1250)}`),
+      "a refusal": () => frame(1, 4, 3, connectBlock({ target: "bad.test:443" })),
+    })
+  ) {
+    test(`ends only the stream that has ${fault}, though data follows it`, async (t) => {
+      const { origin, proxy } = await session(t, { deny: "bad.test" });
+      const client = await proxy.send(opening(origin) + SETTINGS_ACK);
+      const held = await origin.next();
+      client.send(frames(connectBlock(origin)));
+      for (let next; (next = await nextFrame(client)).id !== 3 || next.type !== 3;) assert(next.type !== 7, "GOAWAY");
+      client.send(frame(0, 0, 3, "late").repeat(5) + frame(0, 0, 1, "alive") + frame(1, 4, 5, connectBlock(origin)));
+      await held.expect("alive");
+      await origin.next();
+      // The nghttp2 in Deno ends the connection for a malformed head.
+    }, { skip: isDeno && /capital|HTTP\/1|method/.test(fault) });
+  }
+
+  test("keeps the lines of a reply apart, and refuses one with two locations", async (t) => {
+    const { origin, plain } = await session(t);
+    const reply = plain();
+    const lines = once(reply.socket, "response").then(([, , raw]) => raw);
+    const server = await origin.next();
+    const names = Object.entries(http2.constants).flatMap(([key, name]) =>
+      /^HTTP2_HEADER_/.test(key) && name[0] !== ":" ? [name] : []
+    );
+    const twice = names.filter((name) => !/length|transfer/.test(name)).flatMap((name) => [`${name}: a`, `${name}: a`]);
+    server.send(message("HTTP/1.1 401 No", ...twice, "Content-Length: 0"));
+    const [{ location }, raw] = [await reply.response, await lines];
+    assertEquals([location, raw.filter((text) => text === "www-authenticate").length], ["a", 2]);
+
+    const second = plain();
+    await server.head().then(() => server.head());
+    server.send(message("HTTP/1.1 302 Found", "Location: /a", "Location: /b", "Content-Length: 0"));
+    assertEquals((await second.response)[":status"], 502);
   });
 
   test("counts each stream against the limits, and gives its slot back", async (t) => {
@@ -142,9 +224,8 @@ describe("HTTP/2", () => {
       const server = await origin.next();
       await server.end();
       await client.through(frame(0, 1, 1));
-      const settingsAck = frame(4, 1, 0);
       const upload = frame(0, 0, 1, "b".repeat(10_000)).repeat(10) + frame(0, 1, 1);
-      client.send(settingsAck + upload + frame(6, 0, 0, "all sent"));
+      client.send(SETTINGS_ACK + upload + frame(6, 0, 0, "all sent"));
       await client.through("all sent");
       if (who === "client") client.send(frame(7, 0, 0, "\0".repeat(8)));
       else proxy.close();

@@ -1,11 +1,15 @@
 import { checkedField, type Field, malformedRequest } from "../../http/field_line.ts";
-import { fieldValue, type RequestHead } from "../../http/head.ts";
+import { fieldValue, MAX_FIELDS, MAX_HEAD_BYTES, type RequestHead, requestTooLarge } from "../../http/head.ts";
 
 /**
  * The HTTP/1.1 head that says the same as a stream's fields (RFC 9113 §8.3). All is checked again, whatever the framing
  * library did: these bytes go on to an origin for which a line end or a second length would begin another request.
  */
 export function headOf(received: readonly Field[]): RequestHead {
+  if (received.length > MAX_FIELDS) throw requestTooLarge(`has more than ${MAX_FIELDS} header fields`);
+  if (received.reduce((sum, [name, value]) => sum + name.length + value.length + 4, 0) > MAX_HEAD_BYTES) {
+    throw requestTooLarge(`has a head of more than ${MAX_HEAD_BYTES} bytes`);
+  }
   const pseudo = new Map<string, string>();
   const fields: Field[] = [];
   const cookies: string[] = [];

@@ -79,6 +79,8 @@ export class Http2Request {
       watchdog,
       message,
       accept,
+      wasClosedByClient: () =>
+        this.#progress === "tunnel" && this.#stream.wasCancelled === true && !watchdog.isCancelled,
     };
   }
 
@@ -108,6 +110,9 @@ export class Http2Request {
 
   #respond({ status, fields, length, hasKnownEnd, codings }: Reply): ContentSink {
     if (codings.length > 0) throw badResponse("has a transfer coding, which HTTP/2 lacks");
+    if (new Set(fields.filter(([name]) => /^location$/i.test(name)).map(([, value]) => value)).size > 1) {
+      throw badResponse("has two different Location fields");
+    }
     if (status > 599) throw badResponse(`has the status ${status}, which HTTP/2 cannot carry`);
     this.#stream.respond(status, [...fields, ...length], { mayHaveTrailers: !hasKnownEnd });
     this.#progress = "begun";
