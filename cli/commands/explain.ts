@@ -16,7 +16,9 @@ import { targetOf } from "../settings/target.ts";
 export async function explainCommand({ flags: { as, ...flags }, words, afterDashes }: Args): Promise<number> {
   const target = targetOf([...words, ...afterDashes], "underpass explain [flags] HOST:PORT");
   const { options, blame } = await loadSettings(flags);
-  const { config, listening: { listen, admin } } = await blame(() => prepare(runtime, options));
+  // Nothing listens here, so who may connect does not matter.
+  const closed = { ...options, allowClient: options.allowClient ?? [] };
+  const { config, listening: { listen, admin } } = await blame(() => prepare(runtime, closed));
   const user = as as string | undefined;
   if (user !== undefined && !mayExist(user, config)) throw usageError(`--as: there is no user ${quote(user)}`);
 

@@ -5,7 +5,8 @@ import process from "node:process";
 import { describe } from "node:test";
 import { BINARIES, ROOT } from "../../scripts/runtimes.ts";
 import { assertEquals } from "../support/assert.ts";
-import { execute, folder, RUNTIME } from "../support/processes.ts";
+import { cli, execute, folder, LOOPBACK_FLAGS, RUNTIME, serving } from "../support/processes.ts";
+import { origin } from "../support/sockets.ts";
 import { test } from "../support/test.ts";
 
 const ONCE = { skip: RUNTIME !== "deno" };
@@ -23,6 +24,21 @@ describe("deployment", () => {
     const { status, stderr } = await execute(t, ["systemd-analyze", "verify", unit]);
     assertEquals([status, stderr], [0, ""]);
   }, ONCE);
+
+  test("the image takes a command or a port, and has written its records when Docker would kill it", async (t) => {
+    const dockerfile = readFileSync(`${ROOT}deploy/Dockerfile`, "utf8");
+    const env = Object.fromEntries(/^ENV (.*)/m.exec(dockerfile)[1].split(" ").map((pair) => pair.split("=")));
+    const command = cli(JSON.parse(/^ENTRYPOINT (.*)/m.exec(dockerfile)[1]).slice(2));
+    assertEquals((await execute(t, [...command, "explain", "a.test:443"], { env })).status, 0);
+    assertEquals((await execute(t, command, { env })).status, 2);
+    const proxy = await serving(t, LOOPBACK_FLAGS, { command, env });
+    const [client] = await proxy.tunnel(await origin(t));
+    proxy.child.kill("SIGTERM");
+    const killing = setTimeout(() => proxy.child.kill("SIGKILL"), 10_000);
+    t.defer(() => clearTimeout(killing));
+    assertEquals([await client.text(), client.ending, (await proxy.ended).status], ["", "reset", 0]);
+    assertEquals((await proxy.nextRecord()).error, "connection_terminated");
+  }, { skip: RUNTIME !== "node24" });
 
   test("the HAProxy config is valid", async (t) => {
     const config = folder(t).write("haproxy.cfg", block("operation.md", "haproxy"));
