@@ -58,6 +58,8 @@ function parseToml(path: string, text: string): object {
     const hasOddSpace = /[^\S \t]/.test(text.split("\n")[error.line - 1] ?? "");
     const fix = hasOddSpace
       ? "the line has a no-break space; type it again"
+      : /escape/.test(problem)
+      ? "text with a backslash needs 'single quotes'"
       : 'text needs "quotes", and lists [brackets]';
     throw usageError(`${path}:${error.line}: not valid TOML: ${problem}; ${fix}`);
   }

@@ -47,8 +47,10 @@ export async function dialUpstreams(context: Context, request: Request, route: R
   if (directAt < 0 || wasAnyReached) throw failure;
   const upstreams = route.upstreams.slice(directAt + 1);
   return dialDirect(context, request.target, route).catch((error) => {
-    if (upstreams.length === 0 || watchdog.isCancelled || !isUnreachable(error)) throw error;
-    return dialUpstreams(context, request, { ...route, upstreams });
+    if (watchdog.isCancelled || !isUnreachable(error)) throw error;
+    if (upstreams.length > 0) return dialUpstreams(context, request, { ...route, upstreams });
+    const detail = failure ? `it was tried directly, as ${fullReason(failure)}` : error.detail;
+    throw new ProxyError(error.code, error.message, { ...error, cause: error.cause, detail });
   });
 }
 

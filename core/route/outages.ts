@@ -1,6 +1,6 @@
 // Upstreams that cannot be reached. They are tried again in the background, so that no request has to.
 
-import { noAnswer, type ProxyError } from "../errors.ts";
+import { ignore, noAnswer, type ProxyError } from "../errors.ts";
 import type { Channel } from "../io/channel.ts";
 import { Watchdog } from "../io/watchdog.ts";
 import type { Upstream } from "./upstream.ts";
@@ -26,6 +26,8 @@ interface Retry {
 export class Outages {
   readonly #byLabel = new Map<string, Outage>();
   #isStopped = false;
+  /** Told when an upstream cannot be reached, and without an error when it is back. */
+  onChange: (label: string, error?: ProxyError) => void = ignore;
 
   /** Why it could not be reached, if that is still so. */
   of({ label }: Upstream): ProxyError | undefined {
@@ -38,10 +40,20 @@ export class Outages {
     if (this.#isStopped || this.#byLabel.has(upstream.label) || this.#byLabel.size === MAX_OUTAGES) return;
     const outage = { error, watchdog: new Watchdog({ onArmed: unref }), wantedAt: performance.now() };
     this.#byLabel.set(upstream.label, outage);
-    this.#retry(outage, retry).then(() => this.#byLabel.get(upstream.label) === outage && this.end(upstream));
+    this.onChange(upstream.label, error);
+    this.#retry(outage, retry).then((isBack) => {
+      if (this.#byLabel.get(upstream.label) !== outage) return;
+      if (isBack) this.end(upstream);
+      else this.#forget(upstream.label);
+    });
   }
 
-  end({ label }: Pick<Upstream, "label">): void {
+  end({ label }: Upstream): void {
+    if (this.#byLabel.has(label)) this.onChange(label);
+    this.#forget(label);
+  }
+
+  #forget(label: string): void {
     this.#byLabel.get(label)?.watchdog.cancel(undefined);
     this.#byLabel.delete(label);
   }
@@ -49,22 +61,24 @@ export class Outages {
   /** Forgets them all, and with `forGood` notes no more. */
   clear({ forGood = false } = {}): void {
     this.#isStopped ||= forGood;
-    for (const label of this.#byLabel.keys()) this.end({ label });
+    for (const label of this.#byLabel.keys()) this.#forget(label);
   }
 
-  async #retry(outage: Outage, { reach, timeoutMs: ms, onBack }: Retry): Promise<void> {
+  async #retry(outage: Outage, { reach, timeoutMs: ms, onBack }: Retry): Promise<boolean> {
     const { watchdog } = outage;
     const close = (channel: Channel): void => channel.close();
     while (!watchdog.isCancelled && performance.now() - outage.wantedAt < WANTED_MS) {
       await new Promise((wake) => watchdog.guard(wake, PAUSE_MS, noAnswer));
       try {
         close(await watchdog.run(reach, { ms, onTimeout: noAnswer, discard: close }));
-        return onBack();
+        onBack();
+        return true;
       } catch (error) {
         // It has answered, if badly. Requests will see for themselves.
-        if (!isUnreachable(error)) return;
+        if (!isUnreachable(error)) return true;
       }
     }
+    return false;
   }
 }
 

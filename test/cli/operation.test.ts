@@ -1,4 +1,5 @@
 import { once } from "node:events";
+import net from "node:net";
 import { describe } from "node:test";
 import { BUNDLE, commandFor, ROOT } from "../../scripts/runtimes.ts";
 import { assert, assertEquals, assertMatch, assertRejects } from "../support/assert.ts";
@@ -15,7 +16,7 @@ import {
   RUNTIME,
   serving,
 } from "../support/processes.ts";
-import { dial, echoOrigin, origin } from "../support/sockets.ts";
+import { dial, echoOrigin, freePort, origin } from "../support/sockets.ts";
 import { eventually, test } from "../support/test.ts";
 
 const WITH_ADMIN = [...LOOPBACK_FLAGS, "--admin", "0"];
@@ -24,6 +25,19 @@ async function metric({ adminUrl }, name) {
   const lines = (await (await fetch(`${adminUrl}/metrics`)).text()).split("\n");
   return Number(lines.find((line) => line.startsWith(`underpass_${name} `))?.split(" ")[1]);
 }
+
+describe("an upstream that cannot be reached", () => {
+  test("is named when it goes, in a failure of the direct way, and when it is back", async (t) => {
+    const [port, closed] = [await freePort(), await freePort()];
+    const proxy = await serving(t, [...LOOPBACK_FLAGS, "--upstream", `127.0.0.1:${port}`, "--upstream", "direct://"]);
+    assertEquals(await proxy.status(connectHead(`127.0.0.1:${closed}`)), 502);
+    assertMatch((await proxy.nextRecord()).reason, /tried directly, as the upstream proxy failed/);
+    await proxy.says(/the upstream \S+ cannot be reached/);
+    const back = net.createServer((socket) => socket.on("error", () => {}).resume()).listen(port, "127.0.0.1");
+    t.defer(() => back.close());
+    await proxy.says(/the upstream \S+ is back/);
+  });
+});
 
 describe("shutdown", () => {
   for (const signal of ["SIGTERM", "SIGINT"]) {

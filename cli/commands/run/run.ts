@@ -9,6 +9,7 @@ import type { ProxyRecord, ServeOptions } from "../../../mod.ts";
 import { isolatingRuntime, startIsolated } from "../../isolate/outside/isolated.ts";
 import { flush, MAX_FLUSH_MS } from "../../output/flush.ts";
 import { RecordLog } from "../../output/log.ts";
+import { sayOutage } from "../../output/outages.ts";
 import { stderr } from "../../output/streams.ts";
 import type { Args } from "../../settings/args.ts";
 import { describeLists } from "../../settings/load.ts";
@@ -48,6 +49,7 @@ export async function runCommand({ flags, afterDashes: command }: Args): Promise
   });
   const options = optionsFrom(settings);
   const { server, engine } = await settings.blame(() => startProxy(isIsolated ? isolatingRuntime() : runtime, options));
+  engine.shared.outages.onChange = sayOutage;
 
   const login = loginOf(options);
   const environment = (ownHosts?: string[]): ChildOptions["env"] =>

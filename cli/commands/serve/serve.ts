@@ -1,8 +1,10 @@
 import { runtime } from "../../../adapters/current.ts";
 import { usageError } from "../../../core/errors.ts";
 import { nearest, quote } from "../../../core/text.ts";
-import { type ProxyServer, serve, type ServeOptions } from "../../../mod.ts";
+import { startProxy } from "../../../library/serve.ts";
+import type { ProxyServer, ServeOptions } from "../../../mod.ts";
 import { RecordLog } from "../../output/log.ts";
+import { sayOutage } from "../../output/outages.ts";
 import { say, stdout } from "../../output/streams.ts";
 import type { Args } from "../../settings/args.ts";
 import { HELP } from "../../settings/help.ts";
@@ -34,10 +36,11 @@ export async function serveCommand({ flags, words, afterDashes }: Args): Promise
     status = exitStatusFor(signal);
     started.then((proxy) => proxy.close({ grace: 0 }));
   });
-  const proxy = await settings.blame(() => {
+  const { server: proxy, engine } = await settings.blame(() => {
     log.configure(settings);
-    return serve(withLog(settings, log));
+    return startProxy(runtime, withLog(settings, log));
   });
+  engine.shared.outages.onChange = sayOutage;
   describeLists(settings);
   announce(proxy, settings);
   onStarted!(proxy);

@@ -6,7 +6,7 @@ import { basicToken, type Login } from "../../http/basic.ts";
 import type { Field } from "../../http/field_line.ts";
 import { fieldValue, type ResponseHead } from "../../http/head.ts";
 import type { Network } from "../../network.ts";
-import { authority, type Target } from "../../policy/target.ts";
+import type { Target } from "../../policy/target.ts";
 import { decodeUtf8, fromBytes, toBytes } from "../../text.ts";
 import type { Upstream } from "../upstream.ts";
 import { Account, HOLD_MINUTES, type Settle } from "./account.ts";
@@ -17,8 +17,8 @@ export type Scheme = typeof SCHEMES[number];
 
 /** `decide` can name any number of upstreams. */
 const MAX_ACCOUNTS = 1024;
-const HELD = `the login has failed, and lest the account be locked it is not tried here for ${HOLD_MINUTES} minutes ` +
-  "or until a reload; check the password";
+const HELD = `a login was refused, and lest the account be locked it is not tried here for ${HOLD_MINUTES} minutes ` +
+  "or until a reload; check the password, and that this site is not forbidden";
 
 /** How to log in to upstreams, and what is known of their accounts. */
 export interface LoginSettings {
@@ -56,7 +56,7 @@ export class UpstreamLogin {
   ) {
     this.#settings = settings;
     this.#upstream = upstream;
-    this.#site = authority(target);
+    this.#site = target.host;
     this.#isRepeat = isRepeat;
     this.lasts = (settings.scheme ?? "basic") === "basic";
   }
@@ -114,9 +114,16 @@ export class UpstreamLogin {
     const flags = usable.map((other) => `--upstream-auth ${other}`).join(" or ");
     if (!usable.includes(scheme ?? "basic")) return { offers, advice: flags ? `use ${flags}` : undefined };
     if (this.#obstacle) return { offers, advice: this.#obstacle };
-    if (scheme === "negotiate") return { offers, advice: "it did not take the ticket; see --upstream-spn" };
+    if (scheme === "negotiate") {
+      return { offers, advice: "the site is forbidden, or the ticket is for another name; see --upstream-spn" };
+    }
     if (!this.#upstream.login) return { offers, advice: "put a name and password in the proxy's URL" };
-    return { offers, advice: `check the name and password${usable.length > 1 && !scheme ? `, or use ${flags}` : ""}` };
+    return {
+      offers,
+      advice: `the site is forbidden, or the name or password is wrong${
+        usable.length > 1 && !scheme ? `, or use ${flags}` : ""
+      }`,
+    };
   }
 
   /** Some proxies quote the request in their answer. */
