@@ -2,7 +2,7 @@ import { withFilesRead } from "../adapters/files.ts";
 import { loadKerberos } from "../adapters/kerberos.ts";
 import { networkOf } from "../adapters/network.ts";
 import type { Runtime } from "../adapters/runtime.ts";
-import { type ConnectOptions, tunnelOpener } from "../core/client.ts";
+import { type ConnectOptions, tunnelOpener } from "../core/connect.ts";
 import type { Duplex } from "../core/network.ts";
 
 /** An open tunnel. */

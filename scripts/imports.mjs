@@ -19,13 +19,13 @@ const LAYERS = [
   ["core/proxy", "core/admin/"],
   ["core/server/"],
   ["core/inbound/"],
-  ["core/path/", "core/client"],
+  ["core/path/", "core/connect"],
   ["core/options/"],
   ["core/route/"],
   ["core/http/"],
   ["core/policy/"],
   ["core/io/"],
-  ["core/(?:network|errors|text|bytes|bounded|roster)"],
+  ["core/(?:network|errors|text|bytes|bounded|linked_set)"],
 ];
 
 const upwards = LAYERS.flatMap((layer, index) =>

@@ -7,7 +7,15 @@ import { availableParallelism } from "node:os";
 import { delimiter } from "node:path";
 import process from "node:process";
 import { OLDEST } from "../adapters/versions.ts";
-import { BINARIES, cleanEnvironment, fetchKerberos, fetchRuntime, type RuntimeName, versionOf } from "./runtimes.ts";
+import {
+  BINARIES,
+  cleanEnvironment,
+  fetchKerberos,
+  fetchRuntime,
+  ROOT,
+  type RuntimeName,
+  versionOf,
+} from "./runtimes.ts";
 
 const JOB_TIMEOUT_MS = 600_000;
 const RUNTIMES = Object.keys(BINARIES) as RuntimeName[];
@@ -73,6 +81,7 @@ async function run({ name, runner, folder, subject, binary }: Job): Promise<void
     env: {
       ...cleanEnvironment(),
       MALLOC_PERTURB_: runner === "deno" ? "85" : undefined,
+      NODE_COMPILE_CACHE: `${ROOT}node_modules/.cache/compiled`,
       RUNTIME: subject,
       PATH: `${process.env.PATH}${delimiter}/usr/sbin`,
     },
@@ -99,7 +108,7 @@ const [suite, ...words] = process.argv.slice(2);
 if (suite === "interop") fetchKerberos();
 const queue = SUITES[suite].filter(({ name }) => words.every((word) => name.includes(word)));
 // The main suite's jobs spend a third of their time waiting for timers.
-const jobsAtOnce = Math.min(availableParallelism() + Number(suite === "main"), 4);
+const jobsAtOnce = Math.min(availableParallelism() * (suite === "main" ? 2 : 1), 4);
 await Promise.all(Array.from({ length: jobsAtOnce }, async () => {
   while (queue.length > 0) await run(queue.shift()!);
 }));

@@ -23,7 +23,7 @@ export function watchFrames(watcher: FrameWatcher, { after }: { after: number })
     const bytes = held ? Buffer.concat([held, chunk]) : chunk;
     const parts: Buffer[] = [];
     let [start, at] = [0, toSkip];
-    for (let length; at + HEAD_BYTES <= bytes.length; at += HEAD_BYTES + length) {
+    for (let length = 0; at + HEAD_BYTES <= bytes.length; at += HEAD_BYTES + length) {
       length = bytes.readUIntBE(at, 3);
       const id = bytes.readUInt32BE(at + 5) & 0x7fff_ffff;
       if (bytes[at + 3] === DATA) watcher.onData?.(id, length);

@@ -29,7 +29,7 @@ interface Reply {
 type Routes = Record<string, (engine: Engine) => Reply>;
 
 const OPEN_ROUTES: Routes = {
-  "/healthz": ({ shared }) => shared.isDraining ? { status: 503, body: "draining\n" } : { body: "ok\n" },
+  "/healthz": ({ state }) => state.isDraining ? { status: 503, body: "draining\n" } : { body: "ok\n" },
   "/metrics": (engine) => ({ type: "text/plain; version=0.0.4; charset=utf-8", body: metrics(engine) }),
 };
 
@@ -45,9 +45,9 @@ const LOOPBACK_ROUTES: Routes = {
   "/?data": (engine) =>
     json({
       ...liveTotals(engine),
-      draining: engine.shared.isDraining,
+      draining: engine.state.isDraining,
       tunnels: engine.tunnels(PAGE_TUNNELS),
-      refusals: engine.shared.stats.refusals,
+      refusals: engine.state.stats.refusals,
     }),
 };
 
@@ -98,7 +98,7 @@ export class Admin {
 
   /** A listed balancer may send one before its health check. Gives true if it did. */
   async #skipProxyHeader(client: Channel, address: Address): Promise<boolean> {
-    if (!this.#engine.shared.config.balancers?.find(address)) return false;
+    if (!this.#engine.state.config.balancers?.find(address)) return false;
     // Neither GET nor HEAD begins as a header does.
     const firstByte = await client.parse(peek);
     return (firstByte === 0x50 || firstByte === 0x0d) && await client.parse(parserFor(proxyHeader())) !== undefined;

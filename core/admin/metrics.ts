@@ -4,18 +4,18 @@ import type { Engine } from "../server/engine.ts";
 type Sample = [suffix: string, value: number];
 
 /** Totals that include what open tunnels have carried so far. */
-export function liveTotals({ shared: { stats, open } }: Engine): { open: number; bytesUp: number; bytesDown: number } {
+export function liveTotals({ state: { stats, open } }: Engine): { open: number; bytesUp: number; bytesDown: number } {
   const totals = { open: open.size, bytesUp: stats.bytesUp, bytesDown: stats.bytesDown };
-  for (const exchange of open) {
-    totals.bytesUp += exchange.bytesUp;
-    totals.bytesDown += exchange.bytesDown;
+  for (const entry of open) {
+    totals.bytesUp += entry.bytesUp;
+    totals.bytesDown += entry.bytesDown;
   }
   return totals;
 }
 
 /** Prometheus's text format. */
 export function metrics(engine: Engine): string {
-  const { stats, isDraining } = engine.shared;
+  const { stats, isDraining } = engine.state;
   const { open, bytesUp, bytesDown } = liveTotals(engine);
   const requests = Object.entries(stats.outcomes).flatMap(([kind, outcomes]) =>
     [...outcomes].map(([outcome, count]): Sample => [`{kind="${kind}",outcome="${outcome}"}`, count])

@@ -1,5 +1,5 @@
 import type { ProxyError } from "../errors.ts";
-import { refuseAttempt, serveRequest } from "../path/path.ts";
+import { refuseIncoming, serveRequest } from "../path/path.ts";
 import type { Request } from "../path/request.ts";
 import type { Connection } from "./connection.ts";
 
@@ -14,7 +14,7 @@ interface BareTunnel extends Asked {
 
 /** Serves a connection that is one tunnel, asked for without an HTTP head. */
 export function serveBareTunnel(connection: Connection, tunnel: BareTunnel): Promise<void> {
-  const { shared, client, channel, watchdog, turnedAway } = connection;
+  const { state, client, channel, watchdog, turnedAway } = connection;
   const { startedAt = performance.now(), protocol, version, target, login, identity, wishes } = tunnel;
   let isAccepted = false;
   const request: Request = {
@@ -41,5 +41,5 @@ export function serveBareTunnel(connection: Connection, tunnel: BareTunnel): Pro
       return Promise.resolve(false);
     },
   };
-  return turnedAway ? refuseAttempt(shared, request, turnedAway) : serveRequest(shared, request);
+  return turnedAway ? refuseIncoming(state, request, turnedAway) : serveRequest(state, request);
 }

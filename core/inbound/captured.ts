@@ -36,7 +36,7 @@ export function capturedWayIn(target: Target, login?: Credentials): WayIn {
 
 /** Most HTTP proxies refuse a tunnel to port 80. So where there may be one, a request for the target goes on as such. */
 async function isForPlainUpstream(
-  { shared: { config }, channel, watchdog }: Connection,
+  { state: { config }, channel, watchdog }: Connection,
   target: Target,
 ): Promise<boolean> {
   const upstreams = [config.everyone, ...config.profiles.values()].flatMap((profile) => profile.upstreams);

@@ -2,8 +2,8 @@ import { ignore, ProxyError } from "../errors.ts";
 import type { Channel } from "../io/channel.ts";
 import { type Parser, peek } from "../io/parser.ts";
 import type { Watchdog } from "../io/watchdog.ts";
-import type { Client } from "../path/request.ts";
-import { type Shared, shuttingDown } from "../path/shared.ts";
+import type { ClientInfo } from "../path/request.ts";
+import { type ProxyState, shuttingDown } from "../path/proxy_state.ts";
 
 /** A connection that holds no slot gets this long to say what it wanted, for the record. */
 const TURNED_AWAY_MS = 500;
@@ -15,22 +15,22 @@ export type WayIn = (connection: Connection) => Promise<void>;
 
 /** What lasts as long as one client's connection. */
 export class Connection {
-  readonly shared: Shared;
+  readonly state: ProxyState;
   readonly watchdog: Watchdog;
   /** Set if the connection holds no slot. Its request is read only to be refused with this. */
   readonly turnedAway?: ProxyError;
   /** A PROXY header and TLS each put another in the place of these, before any way in sees them. */
   channel: Channel;
-  client: Client;
+  client: ClientInfo;
   /** What the current wait does when the proxy begins to shut down. */
   onDrain: (watchdog: Watchdog) => void = ignore;
 
   constructor(
-    shared: Shared,
+    state: ProxyState,
     channel: Channel,
-    { client, turnedAway, watchdog }: { client: Client; turnedAway?: ProxyError; watchdog: Watchdog },
+    { client, turnedAway, watchdog }: { client: ClientInfo; turnedAway?: ProxyError; watchdog: Watchdog },
   ) {
-    this.shared = shared;
+    this.state = state;
     this.channel = channel;
     this.watchdog = watchdog;
     this.client = client;
@@ -39,9 +39,9 @@ export class Connection {
 
   /** Starts the time that the client has for a request, which `begins` and `read` then share. */
   expectRequest(): void {
-    const { turnedAway, watchdog, shared } = this;
+    const { turnedAway, watchdog, state } = this;
     if (turnedAway) watchdog.limit(TURNED_AWAY_MS, () => turnedAway);
-    else watchdog.limit(shared.config.settings.headTimeout, tooSlow);
+    else watchdog.limit(state.config.settings.headTimeout, tooSlow);
   }
 
   /** Gives what `parser` makes of the next bytes. A client that leaves or stays silent has asked nothing: `undefined`. */

@@ -4,7 +4,7 @@ import { badRequest, type ErrorCode, ProxyError, throwLost } from "../errors.ts"
 import type { Credentials } from "../http/basic.ts";
 import { type Grammar, parserFor, uint } from "../io/parser.ts";
 import { identify } from "../path/identify.ts";
-import { refuseAttempt } from "../path/path.ts";
+import { refuseIncoming } from "../path/path.ts";
 import type { Identity, Request } from "../path/request.ts";
 import { addressFromBytes } from "../policy/address.ts";
 import { authority, parseTarget, type Target } from "../policy/target.ts";
@@ -30,13 +30,13 @@ const REPLY_FOR: Partial<Record<ErrorCode, number>> = {
 
 /** Each message of the handshake has its own way to say no. */
 export async function serveSocks5(connection: Connection): Promise<void> {
-  const { shared, client, channel } = connection;
-  const attempt = { client, startedAt: performance.now(), protocol: "socks5" } as const;
+  const { state, client, channel } = connection;
+  const incoming = { client, startedAt: performance.now(), protocol: "socks5" } as const;
   let no = [VERSION, NO_METHOD];
   let login: Pick<Request, "login" | "identity"> | undefined;
   let target: Target;
   try {
-    const method = chooseMethod(await read(connection, greeting()), shared.config.needsLogin);
+    const method = chooseMethod(await read(connection, greeting()), state.config.needsLogin);
     await say(connection, [VERSION, method]);
     no = [LOGIN_VERSION, 1];
     if (method === METHOD.password) login = await logIn(connection);
@@ -48,11 +48,11 @@ export async function serveSocks5(connection: Connection): Promise<void> {
     }
     target = asked;
   } catch (error) {
-    return refuseAttempt(shared, { ...attempt, refuse: () => sayLastWord(connection, Uint8Array.from(no)) }, error);
+    return refuseIncoming(state, { ...incoming, refuse: () => sayLastWord(connection, Uint8Array.from(no)) }, error);
   }
 
   await serveBareTunnel(connection, {
-    ...attempt,
+    ...incoming,
     ...login,
     version: "SOCKS/5",
     target,
@@ -71,11 +71,11 @@ function chooseMethod(offered: readonly number[], needsLogin: boolean): number {
 
 /** The client waits for the verdict on its login before it says where it wants to go. */
 async function logIn(connection: Connection): Promise<{ login: Credentials; identity?: Identity }> {
-  const { shared, client, watchdog, turnedAway } = connection;
+  const { state, client, watchdog, turnedAway } = connection;
   const login = await read(connection, credentials());
   const identity = turnedAway
     ? undefined
-    : await identify({ shared, config: shared.config, watchdog }, { client, login });
+    : await identify({ state, config: state.config, watchdog }, { client, login });
   connection.expectRequest();
   await say(connection, [LOGIN_VERSION, 0]);
   return { login, identity };

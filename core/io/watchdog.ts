@@ -1,10 +1,10 @@
 import type { ProxyError } from "../errors.ts";
-import type { Place } from "../roster.ts";
-import { type Patrol, ROUND_MS, type Sleeper } from "./patrol.ts";
+import type { Place } from "../linked_set.ts";
+import { ROUND_MS, type SharedTimer, type Sleeper } from "./shared_timer.ts";
 
 interface WatchdogOptions {
   /** Takes the place of the timer while the deadline is far. */
-  patrol?: Patrol;
+  sharedTimer?: SharedTimer;
   onArmed?(timer: ReturnType<typeof setTimeout>): void;
 }
 
@@ -131,18 +131,18 @@ export class Watchdog implements Sleeper {
   }
 
   #arm(now: number): void {
-    const { patrol, onArmed } = this.#options;
+    const { sharedTimer, onArmed } = this.#options;
     this.#disarm();
     this.wakesAt = Math.min(this.#due, this.#alarm?.due ?? Infinity);
     if (this.wakesAt === Infinity) return;
-    if (patrol && this.wakesAt - now > ROUND_MS) return void (this.#place = patrol.add(this));
+    if (sharedTimer && this.wakesAt - now > ROUND_MS) return void (this.#place = sharedTimer.add(this));
     this.#timer = setTimeout(() => this.wake(), Math.ceil(this.wakesAt - now));
     onArmed?.(this.#timer);
   }
 
   #disarm(): void {
     if (this.#timer !== undefined) clearTimeout(this.#timer);
-    if (this.#place) this.#options.patrol!.remove(this.#place);
+    if (this.#place) this.#options.sharedTimer!.remove(this.#place);
     this.#timer = this.#place = undefined;
     this.wakesAt = Infinity;
   }

@@ -14,7 +14,7 @@ import type { OnAnswer } from "../route/http_connect.ts";
 import { DIRECT, speaksHttp, type Upstream } from "../route/upstream.ts";
 import { runHook } from "./hook.ts";
 import type { Request, Wishes } from "./request.ts";
-import type { Context, Shared } from "./shared.ts";
+import type { Context, ProxyState } from "./proxy_state.ts";
 
 export interface Route {
   readonly policy: Policy;
@@ -43,7 +43,7 @@ const DECISION = {
   onAnswer: { parse: read.hook<OnAnswer> },
 };
 
-export function refuseLoop({ name }: Shared, { fields }: Request): void {
+export function refuseLoop({ name }: ProxyState, { fields }: Request): void {
   if (!fieldValue(fields, "via")?.includes(name)) return;
   throw new ProxyError("proxy_loop_detected", "the request has already passed this proxy", {
     detail: "see --upstream",
@@ -52,10 +52,10 @@ export function refuseLoop({ name }: Shared, { fields }: Request): void {
 
 /** Applies the rules, then the embedder's hook, and chooses the way out. */
 export function decide(context: Context, request: Request, asker: Asker): Route | Promise<Route> {
-  const { config, shared } = context;
+  const { config, state } = context;
   const { target, message } = request;
   const profile = profileOf(config, asker.user);
-  const { rule, refusal, wouldDeny } = judge(profile.policy, target, shared.isOwnPort);
+  const { rule, refusal, wouldDeny } = judge(profile.policy, target, state.isOwnPort);
   const found = { rule, wouldDeny };
   if (refusal) throw withFindings(refusal, found);
   if (message && requiresTls(config, target)) {
@@ -130,7 +130,7 @@ function askHook(
       Object.fromEntries(entriesOf(answer).map(([name, value]) => [name, value ?? undefined])),
     );
     if (decision.status && decision.deny === undefined) throw usageError("`status` goes with `deny`");
-    if (!canReach(decision.upstream ?? [], context.shared.network)) {
+    if (!canReach(decision.upstream ?? [], context.state.network)) {
       throw usageError("the network has no connectTls");
     }
     return decision;

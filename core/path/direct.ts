@@ -7,10 +7,10 @@ import type { Origin } from "../route/origin.ts";
 import { type Dialled, race } from "../route/race.ts";
 import type { Answer } from "../route/resolver.ts";
 import type { Route } from "./decide.ts";
-import type { Context } from "./shared.ts";
+import type { Context } from "./proxy_state.ts";
 
 export async function dialDirect(context: Context, target: Target, route: Route): Promise<Origin> {
-  const { config, shared: { network }, watchdog } = context;
+  const { config, state: { network }, watchdog } = context;
   const startedAt = performance.now();
   // An address as the target was vetted with the rules.
   const answer = target.address ? { addresses: [target.address] } : await resolveAndVet(context, target, route);
@@ -26,7 +26,7 @@ export async function dialDirect(context: Context, target: Target, route: Route)
 }
 
 async function resolveAndVet(context: Context, target: Target, { policy, lookUp }: Route): Promise<Answer> {
-  const { config: { resolver, settings }, shared: { isOwnPort }, watchdog } = context;
+  const { config: { resolver, settings }, state: { isOwnPort }, watchdog } = context;
   const vet = (addresses: readonly Address[]): Vetting => vetAll(policy, { target, addresses, isOwnPort });
   const known = lookUp ? undefined : resolver.known(target.host);
   const { addresses, late }: Answer = known ? { addresses: known } : await watchdog.run(async (signal) => {

@@ -1,6 +1,6 @@
 import { messageOf, ProxyError } from "../errors.ts";
 import { printable, shorten } from "../text.ts";
-import type { Context } from "./shared.ts";
+import type { Context } from "./proxy_state.ts";
 
 /** Runs the embedder's code. If it throws or hangs, this request fails and nothing else. */
 export function runHook<T>(

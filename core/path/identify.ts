@@ -4,8 +4,8 @@ import { type Config, profileOf } from "../options/config.ts";
 import { parseAddress } from "../policy/address.ts";
 import { runHook } from "./hook.ts";
 import type { Allowance } from "./limits.ts";
-import type { Client, Identity, Request } from "./request.ts";
-import type { Context } from "./shared.ts";
+import type { ClientInfo, Identity, Request } from "./request.ts";
+import type { Context } from "./proxy_state.ts";
 
 /** Finds out who is asking. */
 export function identify(
@@ -19,12 +19,12 @@ export function identify(
 }
 
 /** Takes one of the client's slots, if it has limits. */
-export function admit({ shared, config }: Context, { address }: Client, user?: string): Allowance | undefined {
+export function admit({ state, config }: Context, { address }: ClientInfo, user?: string): Allowance | undefined {
   const { limits } = profileOf(config, user);
-  return limits && shared.clients.admit(user === undefined ? address : `user ${user}`, limits);
+  return limits && state.clients.admit(user === undefined ? address : `user ${user}`, limits);
 }
 
-function checkClient({ clients, tls }: Config, { address, certificate }: Client): void {
+function checkClient({ clients, tls }: Config, { address, certificate }: ClientInfo): void {
   const parsed = clients && parseAddress(address);
   if (clients && !(parsed && clients.find(parsed))) {
     throw new ProxyError("http_request_denied", "this client may not use the proxy", {
@@ -40,8 +40,8 @@ function checkClient({ clients, tls }: Config, { address, certificate }: Client)
   }
 }
 
-async function logIn(context: Context, { address }: Client, login: Request["login"]): Promise<Identity> {
-  const { shared: { clients }, config } = context;
+async function logIn(context: Context, { address }: ClientInfo, login: Request["login"]): Promise<Identity> {
+  const { state: { clients }, config } = context;
   if (login) {
     // Wrong passwords count against the address's rate. Once that is used up, the next guess is not even checked.
     const { maxRate: rate } = config.settings;

@@ -1,51 +1,51 @@
 import { asProxyError, type ProxyError } from "../errors.ts";
-import { watchClient } from "./carriage.ts";
+import { watchClient } from "./admitted.ts";
 import { decide, refuseLoop } from "./decide.ts";
 import { dial } from "./dial.ts";
-import { Exchange } from "./exchange.ts";
+import { LogEntry } from "./log_entry.ts";
 import { forward } from "./forward.ts";
 import { admit, identify } from "./identify.ts";
 import type { Allowance } from "./limits.ts";
-import type { Attempt, Request } from "./request.ts";
-import type { Shared } from "./shared.ts";
+import type { Incoming, Request } from "./request.ts";
+import type { ProxyState } from "./proxy_state.ts";
 import { tunnel } from "./tunnel.ts";
 
 /** The path of a request, whichever way it came in. It ends in one record, and never rejects. */
-export async function serveRequest(shared: Shared, request: Request): Promise<void> {
-  const context = { shared, config: shared.config, watchdog: request.watchdog };
-  const exchange = new Exchange(shared.nextId(), request);
+export async function serveRequest(state: ProxyState, request: Request): Promise<void> {
+  const context = { state, config: state.config, watchdog: request.watchdog };
+  const entry = new LogEntry(state.nextId(), request);
   let allowance: Allowance | undefined;
   let failure: ProxyError | undefined;
   try {
-    if (shared.meantTarget) request.target = shared.meantTarget(request.target);
-    refuseLoop(shared, request);
+    if (state.meantTarget) request.target = state.meantTarget(request.target);
+    refuseLoop(state, request);
     watchClient(request);
     const { user } = await identify(context, request);
-    exchange.user = user;
+    entry.user = user;
     allowance = admit(context, request.client, user);
-    const route = await decide(context, request, { id: exchange.id, user });
-    exchange.found = route.found;
-    if (request.message) await forward(context, request, { route, exchange, allowance });
-    else await tunnel(context, request, { route, exchange, allowance, origin: await dial(context, request, route) });
+    const route = await decide(context, request, { id: entry.id, user });
+    entry.found = route.found;
+    if (request.message) await forward(context, request, { route, entry, allowance });
+    else await tunnel(context, request, { route, entry, allowance, origin: await dial(context, request, route) });
   } catch (error) {
     failure = asProxyError(error);
-    await refuse(exchange, failure);
+    await refuse(entry, failure);
     if (failure.code === "connection_terminated" && request.wasClosedByClient?.()) failure = undefined;
   }
   allowance?.release();
-  shared.record(exchange, failure);
+  state.record(entry, failure);
 }
 
 /** Answers and records what a way in could not make a request of. */
-export async function refuseAttempt(shared: Shared, attempt: Attempt, error: unknown): Promise<void> {
-  const exchange = new Exchange(shared.nextId(), attempt);
+export async function refuseIncoming(state: ProxyState, incoming: Incoming, error: unknown): Promise<void> {
+  const entry = new LogEntry(state.nextId(), incoming);
   const failure = asProxyError(error);
-  await refuse(exchange, failure);
-  shared.record(exchange, failure);
+  await refuse(entry, failure);
+  state.record(entry, failure);
 }
 
-async function refuse(exchange: Exchange, error: ProxyError): Promise<void> {
-  exchange.found = { ...exchange.found, ...error.found };
-  exchange.origin?.channel.close(true);
-  if (await exchange.attempt.refuse(error)) exchange.status = error.status;
+async function refuse(entry: LogEntry, error: ProxyError): Promise<void> {
+  entry.found = { ...entry.found, ...error.found };
+  entry.origin?.channel.close(true);
+  if (await entry.incoming.refuse(error)) entry.status = error.status;
 }

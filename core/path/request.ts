@@ -14,7 +14,7 @@ import type { KeptOrigin, Origin } from "../route/origin.ts";
 import type { Answer, Resolver } from "../route/resolver.ts";
 
 /** Who is at the other end, for as long as a connection lasts. */
-export interface Client {
+export interface ClientInfo {
   /** An IP address; behind a listed balancer, the one that its PROXY header gave. */
   readonly address: string;
   /** Its certificate's common name, and the CA that vouched for it. */
@@ -29,8 +29,8 @@ export interface Identity {
 }
 
 /** Something that a client began to send. It is owed an answer and a record, whether or not it can be read. */
-export interface Attempt {
-  readonly client: Client;
+export interface Incoming {
+  readonly client: ClientInfo;
   readonly startedAt: number;
   readonly protocol?: Protocol;
   readonly method?: string;
@@ -41,7 +41,7 @@ export interface Attempt {
   refuse(error: ProxyError): Promise<boolean>;
 }
 
-export interface Request extends Attempt {
+export interface Request extends Incoming {
   readonly method: string;
   target: Target;
   readonly fields: readonly Field[];

@@ -1,6 +1,6 @@
 import type { ErrorCode, ProxyError } from "../errors.ts";
 import type { ProxyRecord } from "../options/types.ts";
-import type { Exchange } from "./exchange.ts";
+import type { LogEntry } from "./log_entry.ts";
 
 const RECENT_REFUSALS = 50;
 export const CONNECT_BUCKETS_MS: readonly number[] = [1, 5, 25, 100, 250, 1000, 2500, 10_000];
@@ -23,21 +23,21 @@ export class Stats {
   droppedRecords = 0;
   shed = 0;
 
-  count(exchange: Exchange, error?: ProxyError): void {
-    const { method } = exchange.attempt;
-    const connectMs = exchange.origin?.connectMs;
+  count(entry: LogEntry, error?: ProxyError): void {
+    const { method } = entry.incoming;
+    const connectMs = entry.origin?.connectMs;
     const outcomes = this.outcomes[method === "CONNECT" ? "tunnel" : method ? "http" : "unread"];
     const outcome = error?.code ?? "ok";
     outcomes.set(outcome, (outcomes.get(outcome) ?? 0) + 1);
-    this.bytesUp += exchange.bytesUp;
-    this.bytesDown += exchange.bytesDown;
-    if (exchange.found.wouldDeny) this.wouldDeny++;
+    this.bytesUp += entry.bytesUp;
+    this.bytesDown += entry.bytesDown;
+    if (entry.found.wouldDeny) this.wouldDeny++;
     if (connectMs !== undefined) {
       this.connectMs += connectMs;
       this.connectCounts[CONNECT_BUCKETS_MS.findLastIndex((bound) => bound < connectMs) + 1]++;
     }
     if (error && (connectMs === undefined || error.code === "http_request_denied")) {
-      if (this.refusals.unshift(exchange.toRecord(error)) > RECENT_REFUSALS) this.refusals.pop();
+      if (this.refusals.unshift(entry.toRecord(error)) > RECENT_REFUSALS) this.refusals.pop();
     }
   }
 }

@@ -7,26 +7,26 @@ import { judgeByRules, type Policy } from "../policy/policy.ts";
 import { parseHost, type Target } from "../policy/target.ts";
 import type { Origin } from "../route/origin.ts";
 import { quote } from "../text.ts";
-import { type Carriage, reached, relayOptions } from "./carriage.ts";
+import { type Admitted, reached, relayOptions } from "./admitted.ts";
 import { requiresTls } from "./decide.ts";
 import type { Request } from "./request.ts";
-import type { Context } from "./shared.ts";
+import type { Context } from "./proxy_state.ts";
 
 /** Says yes, and carries bytes in both directions. */
 export async function tunnel(
   context: Context,
   request: Request,
-  carriage: Carriage & { origin: Origin },
+  admitted: Admitted & { origin: Origin },
 ): Promise<void> {
   const { config, watchdog } = context;
-  const { exchange, origin, route } = carriage;
-  reached(context, exchange, origin);
+  const { entry, origin, route } = admitted;
+  reached(context, entry, origin);
   request.client.kept.drop();
-  exchange.status = 200;
+  entry.status = 200;
   const accepted = request.accept(origin);
   if (accepted !== DONE) await watchdog.wait(accepted.catch(throwLost), config.settings.idleTimeout, idleTooLong);
   if (requiresTls(config, request.target)) await checkHello(context, request, route.policy);
-  return relay(request.channel, origin.channel, relayOptions(context, carriage));
+  return relay(request.channel, origin.channel, relayOptions(context, admitted));
 }
 
 /** Nothing passes in either direction until the client has shown a hello for the target (draft §6). */

@@ -13,7 +13,7 @@ import { DIRECT, speaksHttp, takesNames, type Upstream } from "../route/upstream
 import type { Route } from "./decide.ts";
 import { dialDirect, vettedIpv4 } from "./direct.ts";
 import type { Request } from "./request.ts";
-import type { Context } from "./shared.ts";
+import type { Context } from "./proxy_state.ts";
 
 /** An upstream that gave no answer. One that `wasReached` may have meant that as a refusal. */
 interface Silence {
@@ -23,7 +23,7 @@ interface Silence {
 
 /** Tries each upstream until one answers, and that answer is final. `direct://` needs all before it to be unreachable. */
 export async function dialUpstreams(context: Context, request: Request, route: Route): Promise<Origin> {
-  const { shared: { upstreamHealth, outages }, watchdog } = context;
+  const { state: { upstreamHealth, outages }, watchdog } = context;
   const startedAt = performance.now();
   const directAt = route.upstreams.indexOf(DIRECT);
   const first = directAt < 0 ? route.upstreams : route.upstreams.slice(0, directAt);
@@ -60,8 +60,8 @@ async function tryUpstream(
   upstream: Upstream,
   { request, route }: { request: Request; route: Route },
 ): Promise<Hop | ProxyError | Silence> {
-  const { config: { resolver, settings, logins, answerTimeout }, shared, watchdog } = context;
-  const { network, upstreamHealth, outages } = shared;
+  const { config: { resolver, settings, logins, answerTimeout }, state, watchdog } = context;
+  const { network, upstreamHealth, outages } = state;
   // Most HTTP proxies refuse CONNECT to port 80, so a plain request goes to them as a plain request.
   const path = speaksHttp(upstream) ? request.message?.path : undefined;
   const target: Target = takesNames(upstream) ? request.target : await vettedIpv4(context, request.target, route);
@@ -108,14 +108,14 @@ async function tryUpstream(
   }
 }
 
-function fieldsFor({ config, shared }: Context, { fields, version }: Request, { headers = [] }: Route): Field[] {
+function fieldsFor({ config, state }: Context, { fields, version }: Request, { headers = [] }: Route): Field[] {
   const named = (wanted: string): Field[] => fields.filter(([name]) => name.toLowerCase() === wanted);
   const { noVia } = config.settings;
   const [agent = noVia ? undefined : OWN_USER_AGENT] = named("user-agent");
   return [
     ...headers,
     ...agent && fieldValue(headers, "user-agent") === undefined ? [agent] : [],
-    ...noVia ? [] : [...named("via"), ...viaFields(version, shared.name)],
+    ...noVia ? [] : [...named("via"), ...viaFields(version, state.name)],
   ];
 }
 

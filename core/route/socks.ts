@@ -23,23 +23,23 @@ const FAILURES: Record<number, [ErrorCode, string] | undefined> = {
 /** Asks a SOCKS5 proxy for a tunnel (RFC 1928, RFC 1929), leaving names for it to resolve. Gives its refusal, if any. */
 export async function socksHandshake(channel: Channel, target: Target, login?: Login): Promise<ProxyError | undefined> {
   const methods = login ? [METHOD.none, METHOD.password] : [METHOD.none];
-  const method = await exchange(channel, [VERSION, methods.length, ...methods], methodReply());
+  const method = await entry(channel, [VERSION, methods.length, ...methods], methodReply());
   if (!methods.includes(method)) {
     return refused("http_request_denied", login ? "it takes no password" : "it needs a login");
   }
   if (login && method === METHOD.password) {
-    const status = await exchange(channel, [1, ...counted(login.name), ...counted(login.secret)], loginReply());
+    const status = await entry(channel, [1, ...counted(login.name), ...counted(login.secret)], loginReply());
     if (status !== 0) return refused("http_request_denied", "wrong name or password");
   }
   const { host, address, port } = target;
   const destination = address
     ? [address.family === 4 ? ADDRESS.ipv4 : ADDRESS.ipv6, ...addressBytes(address)]
     : [ADDRESS.name, ...counted(host)];
-  const code = await exchange(channel, [VERSION, CONNECT, 0, ...destination, port >> 8, port & 0xff], socksReply());
+  const code = await entry(channel, [VERSION, CONNECT, 0, ...destination, port >> 8, port & 0xff], socksReply());
   return code === 0 ? undefined : refused(...FAILURES[code] ?? ["destination_unavailable", `failure ${code}`]);
 }
 
-export async function exchange(channel: Channel, message: number[], reply: Grammar<number>): Promise<number> {
+export async function entry(channel: Channel, message: number[], reply: Grammar<number>): Promise<number> {
   await channel.write(Uint8Array.from(message));
   const answer = await channel.parse(parserFor(reply));
   if (answer === undefined) throw new ProxyError("connection_terminated", "it closed during the SOCKS handshake");

@@ -1,17 +1,17 @@
 import { ProxyError, usageError } from "../errors.ts";
 import { Connection, type WayIn } from "../inbound/connection.ts";
 import { Channel } from "../io/channel.ts";
-import { Patrol } from "../io/patrol.ts";
+import { SharedTimer } from "../io/shared_timer.ts";
 import { Watchdog } from "../io/watchdog.ts";
 import type { Network, Peer, Socket } from "../network.ts";
 import type { Config } from "../options/config.ts";
 import { SETTINGS } from "../options/settings.ts";
 import { parseOptions } from "../options/table.ts";
 import type { Duration, ProxyRecord } from "../options/types.ts";
-import { Shared, shuttingDown } from "../path/shared.ts";
+import { ProxyState, shuttingDown } from "../path/proxy_state.ts";
 import { parseLocalAddress } from "../policy/address.ts";
 import type { IsOwnPort } from "../policy/policy.ts";
-import { Roster } from "../roster.ts";
+import { LinkedSet } from "../linked_set.ts";
 import { KeptOrigin } from "../route/origin.ts";
 import { serveConnection } from "./serve_connection.ts";
 
@@ -20,9 +20,9 @@ const MAX_TURNED_AWAY = 1024;
 
 /** Accepts, tracks and drains the connections of one proxy. */
 export class Engine {
-  readonly shared: Shared;
-  readonly connections: Roster<Connection> = new Roster();
-  readonly #watching = { patrol: new Patrol() };
+  readonly state: ProxyState;
+  readonly connections: LinkedSet<Connection> = new LinkedSet();
+  readonly #watching = { sharedTimer: new SharedTimer() };
   #closing: Promise<void> | undefined;
   #onEmpty: (() => void) | undefined;
   #graceTimer: ReturnType<typeof setTimeout> | undefined;
@@ -30,7 +30,7 @@ export class Engine {
   #turnedAway = 0;
 
   constructor(config: Config, network: Network, isOwnPort: IsOwnPort = () => false) {
-    this.shared = new Shared(config, network, isOwnPort);
+    this.state = new ProxyState(config, network, isOwnPort);
   }
 
   /** Serves one connection to its end. Never rejects. Without a `wayIn`, its first bytes choose one. */
@@ -39,17 +39,17 @@ export class Engine {
     peer: Peer,
     { wayIn, watchdog = new Watchdog(this.#watching) }: { wayIn?: WayIn; watchdog?: Watchdog } = {},
   ): Promise<void> {
-    const { shared } = this;
+    const { state } = this;
     const channel = new Channel(socket);
-    const turnedAway = shared.takeSlot();
+    const turnedAway = state.takeSlot();
     if (turnedAway && this.#turnedAway === MAX_TURNED_AWAY) {
-      shared.stats.shed++;
+      state.stats.shed++;
       return channel.close();
     }
     if (turnedAway) this.#turnedAway++;
     // IPv4 has one spelling in every runtime. IPv6 may have a zone, or be IPv4 in disguise.
     const address = peer.address.includes(":") && parseLocalAddress(peer.address)?.text || peer.address;
-    const connection = new Connection(shared, channel, {
+    const connection = new Connection(state, channel, {
       client: { address, kept: new KeptOrigin() },
       turnedAway,
       watchdog,
@@ -58,40 +58,40 @@ export class Engine {
     await serveConnection(connection, wayIn);
     this.connections.remove(place);
     if (turnedAway) this.#turnedAway--;
-    else shared.returnSlot();
+    else state.returnSlot();
     if (this.connections.size === 0) this.#onEmpty?.();
   }
 
   /** The requests that have reached their far side and not yet ended, as records so far. */
   tunnels(limit = Infinity): ProxyRecord[] {
     const open: ProxyRecord[] = [];
-    for (const exchange of this.shared.open) {
-      if (open.push(exchange.toRecord()) === limit) break;
+    for (const entry of this.state.open) {
+      if (open.push(entry.toRecord()) === limit) break;
     }
     return open;
   }
 
   disconnect(id: string): boolean {
-    for (const { id: candidate, attempt } of this.shared.open) {
+    for (const { id: candidate, incoming } of this.state.open) {
       if (candidate !== id) continue;
-      attempt.watchdog!.cancel(new ProxyError("connection_terminated", "it was disconnected"));
+      incoming.watchdog!.cancel(new ProxyError("connection_terminated", "it was disconnected"));
       return true;
     }
     return false;
   }
 
   replaceConfig(config: Config): void {
-    if (Boolean(config.tls) !== Boolean(this.shared.config.tls)) {
+    if (Boolean(config.tls) !== Boolean(this.state.config.tls)) {
       throw usageError("`tlsCert`: switching TLS on or off takes a restart");
     }
-    this.shared.config = config;
-    this.shared.outages.clear();
+    this.state.config = config;
+    this.state.outages.clear();
   }
 
   /** Lets requests finish for the grace period, then ends the rest. A later call can shorten the period. */
   close(options: { grace?: Duration } = {}): Promise<void> {
     const grace = options.grace === undefined
-      ? this.shared.config.settings.grace
+      ? this.state.config.settings.grace
       : parseOptions({ grace: SETTINGS.grace }, options).grace;
     this.#closing ??= this.#drain();
     if (this.connections.size > 0 && performance.now() + grace < this.#graceEnds) {
@@ -103,8 +103,8 @@ export class Engine {
   }
 
   async #drain(): Promise<void> {
-    this.shared.isDraining = true;
-    this.shared.outages.clear({ forGood: true });
+    this.state.isDraining = true;
+    this.state.outages.clear({ forGood: true });
     for (const connection of this.connections) if (!connection.turnedAway) connection.onDrain(connection.watchdog);
     if (this.connections.size > 0) await new Promise<void>((resolve) => this.#onEmpty = resolve);
     clearTimeout(this.#graceTimer);

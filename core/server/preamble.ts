@@ -2,11 +2,11 @@
 
 import { badRequest, ignore, ProxyError } from "../errors.ts";
 import type { Connection } from "../inbound/connection.ts";
-import { unreadAttempt } from "../inbound/http1/serve.ts";
+import { unreadable } from "../inbound/http1/serve.ts";
 import { Channel } from "../io/channel.ts";
 import { parserFor } from "../io/parser.ts";
 import type { Config } from "../options/config.ts";
-import { refuseAttempt } from "../path/path.ts";
+import { refuseIncoming } from "../path/path.ts";
 import { parseAddress } from "../policy/address.ts";
 import { proxyHeader } from "./proxy_header.ts";
 
@@ -15,7 +15,7 @@ const TLS_HANDSHAKE = 0x16;
 
 /** Gives false if the connection goes no further. */
 export async function readPreamble(connection: Connection): Promise<boolean> {
-  const { balancers, tls } = connection.shared.config;
+  const { balancers, tls } = connection.state.config;
   const address = parseAddress(connection.client.address);
   if (address && balancers?.find(address) && !await readPart(connection, () => readProxyHeader(connection))) {
     return false;
@@ -31,7 +31,7 @@ async function readPart(connection: Connection, read: (firstByte: number) => Pro
     await read(firstByte);
     return true;
   } catch (error) {
-    await refuseAttempt(connection.shared, unreadAttempt(connection, startedAt), error);
+    await refuseIncoming(connection.state, unreadable(connection, startedAt), error);
     return false;
   }
 }
@@ -43,12 +43,12 @@ async function readProxyHeader(connection: Connection): Promise<void> {
 }
 
 async function acceptTls(connection: Connection, tls: NonNullable<Config["tls"]>, firstByte: number): Promise<void> {
-  const { channel: transport, shared, watchdog } = connection;
+  const { channel: transport, state, watchdog } = connection;
   if (firstByte === TLS_ALERT) {
     throw new ProxyError("tls_protocol_error", "the client began with a TLS alert", { status: 400 });
   }
   if (firstByte !== TLS_HANDSHAKE) throw badRequest("this proxy speaks TLS; use https:// in its URL");
-  const handshake = shared.network.acceptTls!(transport.detach(), tls);
+  const handshake = state.network.acceptTls!(transport.detach(), tls);
   const { socket, commonName } = await watchdog.within(handshake).catch((error) => {
     // Halfway through a handshake, the client could read no refusal.
     transport.close();

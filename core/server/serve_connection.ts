@@ -8,7 +8,7 @@ import { readPreamble } from "./preamble.ts";
 
 /** A connection from accept to close. */
 export async function serveConnection(connection: Connection, given?: WayIn): Promise<void> {
-  const { shared: { config }, watchdog, turnedAway } = connection;
+  const { state: { config }, watchdog, turnedAway } = connection;
   connection.expectRequest();
   if (given) await given(connection);
   else if (!config.balancers && !config.tls || await readPreamble(connection)) {

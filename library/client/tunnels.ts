@@ -78,7 +78,7 @@ export class Tunnels {
 
   /** At a limit, the oldest connection that is closing or idle gives up its slot. */
   #makeRoom(): Promise<void> | undefined {
-    const { maxConnections, maxPerClient } = this.#engine.shared.config.settings;
+    const { maxConnections, maxPerClient } = this.#engine.state.config.settings;
     if (this.#open.size < Math.min(maxConnections, maxPerClient || Infinity)) return undefined;
     const candidates = [...this.#open].filter(([, { hasHeir }]) => !hasHeir);
     const [, leaving] = candidates.find(([{ top }]) => top.destroyed) ??

@@ -1,4 +1,4 @@
-import { chmodSync, existsSync, mkdirSync, renameSync, symlinkSync } from "node:fs";
+import { chmodSync, existsSync, mkdirSync, readFileSync, renameSync, symlinkSync } from "node:fs";
 import net from "node:net";
 import process from "node:process";
 import { describe } from "node:test";
@@ -64,6 +64,8 @@ print(subprocess.check_output(["curl", "-s", f"myapp.test:{own.server_port}/page
     for (const command of [["sh", "-c", script], user.command([], script), user.command(ISOLATE, script)]) {
       const running = user.begin(["bash", "-c", '"$@"; echo next', "bash", ...command], {}, { group: true });
       await running.says(/ready/, "stdout");
+      // A signal that meets bash just before it waits can send it into an endless loop.
+      await eventually(() => / S /.test(readFileSync(`/proc/${running.child.pid}/stat`, "utf8")));
       process.kill(-running.child.pid, "SIGINT");
       const { status, stdout } = await running.ended;
       assertEquals([status, stdout], ["SIGINT", "ready\n"]);

@@ -62,7 +62,7 @@ describe("the public surface", () => {
       forwardFlags: flags(FORWARD_FLAGS),
       userKeys: flags(USER_SETTINGS),
       options: ["ServeOptions", "ProxyOptions", "ClientLimits"].flatMap((name) => members(types, name)),
-      connectOptions: members("core/client.ts", "ConnectOptions"),
+      connectOptions: members("core/connect.ts", "ConnectOptions"),
       clientOptions: members("library/client/types.ts", "ClientOptions"),
       client: Object.keys(await createClient()),
       server: Object.keys(proxy),

@@ -237,7 +237,7 @@ function watchTimers(clock, engine) {
     remove(place);
     if (connections.size > 0) return;
     // A dead upstream is tried again in the background, until a reload.
-    engine.shared.outages.clear();
+    engine.state.outages.clear();
     clock.sleep(0).then(() =>
       connections.size === 0 && leaked.push(...[...clock.timers.values()].filter(({ isSleep }) => !isSleep))
     );
@@ -263,7 +263,7 @@ async function simulate(plan) {
     assert(run.network.sockets.every(({ state }) => state.released), "a socket is left");
     assertEquals([leakedTimers, clock.timers.size, run.engine.connections.size], [[], 0, 0]);
     // A client with a slot still taken would be refused here.
-    run.engine.shared.clients.admit("user u", { open: 1 });
+    run.engine.state.clients.admit("user u", { open: 1 });
   } finally {
     clock.restore();
   }

@@ -1,6 +1,6 @@
 // A world gives a test its proxies, origins and clients. The same tests run in this one and in `socket_world.ts`.
 
-import { tunnelOpener } from "../../core/client.ts";
+import { tunnelOpener } from "../../core/connect.ts";
 import { createProxy } from "../../core/mod.ts";
 import { assertEquals } from "./assert.ts";
 import { FakeNetwork, socketPair } from "./memory.ts";

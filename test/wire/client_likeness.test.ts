@@ -130,9 +130,13 @@ async function play(kind, means, script, ports) {
   let timer;
   await Promise.race([
     PLAYERS[kind](means, script, { port: ports[Number(script.secure)], seen, isStalled }).catch(seen.fail),
-    new Promise((resolve) => timer = setTimeout(() => resolve(seen.fail({ name: "hung" })), means.patienceMs)),
+    new Promise((resolve) => {
+      let before = 0;
+      const look = () => before === (before = seen.chunks.length) && resolve(seen.fail({ name: "hung" }));
+      timer = setInterval(look, means.patienceMs);
+    }),
   ]);
-  clearTimeout(timer);
+  clearInterval(timer);
   const { error, redirected } = seen;
   const bytes = Buffer.concat(seen.chunks);
   const isPrefix = digest(bytes) === digest(due.subarray(0, bytes.length));

@@ -2,7 +2,7 @@ import { runtime } from "../../../adapters/current.ts";
 import { usageError } from "../../../core/errors.ts";
 import type { Credentials } from "../../../core/http/basic.ts";
 import { boolean, credentials, listOf } from "../../../core/options/values.ts";
-import type { Exchange } from "../../../core/path/exchange.ts";
+import type { LogEntry } from "../../../core/path/log_entry.ts";
 import { LOOPBACK_RULES } from "../../../core/policy/rule.ts";
 import { startProxy } from "../../../library/serve.ts";
 import type { ProxyRecord, ServeOptions } from "../../../mod.ts";
@@ -49,7 +49,7 @@ export async function runCommand({ flags, afterDashes: command }: Args): Promise
   });
   const options = optionsFrom(settings);
   const { server, engine } = await settings.blame(() => startProxy(isIsolated ? isolatingRuntime() : runtime, options));
-  engine.shared.outages.onChange = sayOutage;
+  engine.state.outages.onChange = sayOutage;
 
   const login = loginOf(options);
   const environment = (ownHosts?: string[]): ChildOptions["env"] =>
@@ -68,18 +68,18 @@ export async function runCommand({ flags, afterDashes: command }: Args): Promise
   });
   const { status, signal } = await child.ended;
 
-  await flush(server.close({ grace: 2 * MAX_FLUSH_MS }), () => [...engine.shared.open].some(isUploadHeldUp));
+  await flush(server.close({ grace: 2 * MAX_FLUSH_MS }), () => [...engine.state.open].some(isUploadHeldUp));
   await server.close({ grace: 0 });
   const misses = await isolated?.close();
   await log.flush();
-  report.print(misses, { isWatching: engine.shared.config.everyone.policy.allow.isDefault });
+  report.print(misses, { isWatching: engine.state.config.everyone.policy.allow.isDefault });
   if (signal === "SIGINT" && signals.sharedInterrupt) await stderr.flush().then(dieOfInterrupt);
   return status === 0 && failOnDeny ? report.statusForRefusals() : status;
 }
 
 /** By a slow server, or by --max-bandwidth. */
-function isUploadHeldUp({ attempt, origin }: Exchange): boolean {
-  return origin!.channel.isWriting || attempt.channel!.isSleeping;
+function isUploadHeldUp({ incoming, origin }: LogEntry): boolean {
+  return origin!.channel.isWriting || incoming.channel!.isSleeping;
 }
 
 function allowListIn({ options, config }: Gathered, flags: Args["flags"]): string | undefined {

@@ -40,7 +40,7 @@ export async function serveCommand({ flags, words, afterDashes }: Args): Promise
     log.configure(settings);
     return startProxy(runtime, withLog(settings, log));
   });
-  engine.shared.outages.onChange = sayOutage;
+  engine.state.outages.onChange = sayOutage;
   describeLists(settings);
   announce(proxy, settings);
   onStarted!(proxy);

@@ -59,7 +59,7 @@ export async function startIsolated(command: string[], isolation: Isolation): Pr
   const { url, login, engine, settings } = isolation;
   const { publish = [] } = settings.run;
   const ownNames = namesIn(innerHosts());
-  const carried = carriedPorts(engine.shared.config, ownNames);
+  const carried = carriedPorts(engine.state.config, ownNames);
   const looped = publish.find((port) => carried.some((other) => other.port === port));
   if (looped) throw usageError(`\`publish\`: a rule already carries port ${looped} the other way`);
   const published = new Published();
@@ -95,7 +95,7 @@ export async function startIsolated(command: string[], isolation: Isolation): Pr
     async reload(after, apply) {
       checkReload(view, { before: settings, after });
       apply();
-      await network.carry(carriedPorts(engine.shared.config, ownNames).filter(({ port }) => !publish.includes(port)));
+      await network.carry(carriedPorts(engine.state.config, ownNames).filter(({ port }) => !publish.includes(port)));
     },
     async close() {
       const misses = await missesOf(helper, { network, programs, published: publish, ...capture });

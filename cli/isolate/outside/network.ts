@@ -38,7 +38,7 @@ export class InnerNetwork {
     this.#captured = captured;
     this.#login = login;
     this.names = new Names(captured.length > 0 ? PUBLIC_BLOCK : LOOPBACK_BLOCK);
-    engine.shared.meantTarget = (target) => this.names.meantBy(target);
+    engine.state.meantTarget = (target) => this.names.meantBy(target);
   }
 
   /** The proxy is at the same address inside as outside. */
@@ -80,10 +80,10 @@ export class InnerNetwork {
 
   async #serveDns(): Promise<void> {
     const { names, refusedLookups } = this;
-    const { shared } = this.#engine;
+    const { state } = this.#engine;
     const listen = this.#captured.length > 0
       ? undefined
-      : nameListeners(portsOfNames(shared.config), (address, target) => this.#listenFor(address, target));
+      : nameListeners(portsOfNames(state.config), (address, target) => this.#listenFor(address, target));
     const server = new DnsServer({
       async addressOf(name) {
         const address = names.addressOf(name);
@@ -91,7 +91,7 @@ export class InnerNetwork {
         return address;
       },
       nameOf: (address) => names.nameOf(address),
-      lookUp: serviceLookup(shared, {
+      lookUp: serviceLookup(state, {
         user: this.#login?.username,
         onRefused: (name) => refusedLookups.size < MAX_REFUSED_LOOKUPS && refusedLookups.add(name),
       }),

@@ -4,8 +4,8 @@ import { readFileSync } from "node:fs";
 import { query } from "../../../adapters/dns/query.ts";
 import { asProxyError, type ProxyError } from "../../../core/errors.ts";
 import { profileOf } from "../../../core/options/config.ts";
-import { Exchange } from "../../../core/path/exchange.ts";
-import type { Shared } from "../../../core/path/shared.ts";
+import { LogEntry } from "../../../core/path/log_entry.ts";
+import type { ProxyState } from "../../../core/path/proxy_state.ts";
 import { parseAddress } from "../../../core/policy/address.ts";
 import { judgeName } from "../../../core/policy/policy.ts";
 import { authority } from "../../../core/policy/target.ts";
@@ -17,18 +17,18 @@ const TIMEOUT_MS = 10_000;
 
 /** A lookup that leaves gets a record, so that `learn` keeps its name. Many programs try one and do without. */
 export function serviceLookup(
-  shared: Shared,
+  state: ProxyState,
   { user, onRefused }: { user?: string; onRefused(name: string): void },
 ): Zone["lookUp"] {
   return async (question): Promise<Answers> => {
     // `_service._tcp.NAME` is a question about NAME.
     const host = question.name.replace(/^(?:_[^.]*\.){0,2}/, "");
-    const { rule, refusal, wouldDeny } = judgeName(profileOf(shared.config, user).policy, host);
+    const { rule, refusal, wouldDeny } = judgeName(profileOf(state.config, user).policy, host);
     if (refusal) {
       onRefused(host);
       return "REFUSED";
     }
-    const exchange = new Exchange(shared.nextId(), {
+    const entry = new LogEntry(state.nextId(), {
       client: { address: "127.0.0.1", kept: new KeptOrigin() },
       startedAt: performance.now(),
       protocol: "captured",
@@ -36,16 +36,16 @@ export function serviceLookup(
       target: { host, port: DNS_PORT },
       refuse: () => Promise.resolve(false),
     });
-    Object.assign(exchange, { user, found: { rule, wouldDeny } });
+    Object.assign(entry, { user, found: { rule, wouldDeny } });
     let failure: ProxyError | undefined;
     try {
-      const { dns } = shared.config.settings;
+      const { dns } = state.config.settings;
       return await query(question, dns?.length ? dns : systemServers(), AbortSignal.timeout(TIMEOUT_MS));
     } catch (error) {
       failure = asProxyError(error);
       return "SERVFAIL";
     } finally {
-      shared.record(exchange, failure);
+      state.record(entry, failure);
     }
   };
 }

@@ -6,7 +6,7 @@ import type { Message, Reply } from "../../http/message.ts";
 import { connectionOptions, type ProxyRequest } from "../../http/request.ts";
 import { connectionFields } from "../../http/rewrite.ts";
 import { type Channel, DONE } from "../../io/channel.ts";
-import { watchClient } from "../../path/carriage.ts";
+import { watchClient } from "../../path/admitted.ts";
 import { concat } from "../../text.ts";
 import type { Connection } from "../connection.ts";
 
@@ -66,7 +66,7 @@ export class Http1Message implements Message {
       throw badResponse("has a transfer coding, which HTTP/1.0 lacks");
     }
     const expectsRest = this.content.isRead || !this.#awaitsContinue && wantsRestOfUpload(reply);
-    this.#saidKeepAlive = expectsRest && !this.isLast && !this.#connection.shared.isDraining;
+    this.#saidKeepAlive = expectsRest && !this.isLast && !this.#connection.state.isDraining;
     this.progress = "begun";
     let head: Uint8Array | undefined = formatReply(reply, [
       ...reply.hasKnownEnd ? reply.length : framingFields(framing, [], reply.codings),

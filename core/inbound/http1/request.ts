@@ -7,7 +7,7 @@ import { connectionOptions, type ProxyRequest } from "../../http/request.ts";
 import type { Channel } from "../../io/channel.ts";
 import type { Watchdog } from "../../io/watchdog.ts";
 import type { Protocol } from "../../options/types.ts";
-import type { Client, Request } from "../../path/request.ts";
+import type { ClientInfo, Request } from "../../path/request.ts";
 import type { Target } from "../../policy/target.ts";
 import type { Connection } from "../connection.ts";
 import { sayLastWord } from "../last_word.ts";
@@ -25,7 +25,7 @@ export interface Captured {
 
 /** A request whose head has been read from an HTTP/1 connection. */
 export class Http1Request implements Request {
-  readonly client: Client;
+  readonly client: ClientInfo;
   readonly channel: Channel;
   readonly watchdog: Watchdog;
   readonly startedAt: number;

@@ -3,8 +3,8 @@ import { type RequestHead, requestParser } from "../../http/head.ts";
 import { refusal } from "../../http/reply.ts";
 import { interpret, type ProxyRequest } from "../../http/request.ts";
 import type { Parser } from "../../io/parser.ts";
-import { refuseAttempt, serveRequest } from "../../path/path.ts";
-import type { Attempt } from "../../path/request.ts";
+import { refuseIncoming, serveRequest } from "../../path/path.ts";
+import type { Incoming } from "../../path/request.ts";
 import type { Connection } from "../connection.ts";
 import { sayLastWord } from "../last_word.ts";
 import { type Captured, Http1Request } from "./request.ts";
@@ -20,7 +20,7 @@ export const requestStart: Parser<number> = (chunk) => {
 
 /** HTTP/1.0 and 1.1: one request after another, for as long as each allows a next. */
 export async function serveHttp1(connection: Connection, captured?: Captured): Promise<void> {
-  const { shared, turnedAway } = connection;
+  const { state, turnedAway } = connection;
   let challenges = 0;
   do {
     const startedAt = performance.now();
@@ -33,20 +33,20 @@ export async function serveHttp1(connection: Connection, captured?: Captured): P
         captured && head.target.startsWith("/") ? { ...head, target: captured.origin + head.target } : head,
       );
     } catch (error) {
-      return refuseAttempt(shared, unreadAttempt(connection, startedAt, head), error);
+      return refuseIncoming(state, unreadable(connection, startedAt, head), error);
     }
-    const mayRetryLogin = Boolean(shared.config.settings.authKeepAlive) && challenges + 1 < MAX_CHALLENGES;
+    const mayRetryLogin = Boolean(state.config.settings.authKeepAlive) && challenges + 1 < MAX_CHALLENGES;
     const request = new Http1Request(connection, parsed, { startedAt, mayRetryLogin, captured });
-    await (turnedAway ? refuseAttempt(shared, request, turnedAway) : serveRequest(shared, request));
+    await (turnedAway ? refuseIncoming(state, request, turnedAway) : serveRequest(state, request));
     if (request.wasChallenged) challenges++;
     else if (!request.message?.mayBeFollowed) return;
-    if (shared.isDraining || connection.channel.closed) return;
+    if (state.isDraining || connection.channel.closed) return;
     connection.expectRequest();
   } while (await connection.begins(requestStart, { isFirst: false }) !== undefined);
 }
 
 /** Bytes that never became a request. They are refused in HTTP/1, which a person is most likely to be shown. */
-export function unreadAttempt(connection: Connection, startedAt: number, head?: RequestHead): Attempt {
+export function unreadable(connection: Connection, startedAt: number, head?: RequestHead): Incoming {
   const { version, method } = head ?? {};
   const refuse = (error: ProxyError): Promise<boolean> => {
     if (error.code === "connection_terminated") connection.channel.close();

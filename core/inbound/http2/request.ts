@@ -10,8 +10,8 @@ import { Channel } from "../../io/channel.ts";
 import { idleTooLong } from "../../io/relay.ts";
 import { Watchdog } from "../../io/watchdog.ts";
 import type { Http2Stream } from "../../network.ts";
-import { refuseAttempt, serveRequest } from "../../path/path.ts";
-import type { Attempt, Request } from "../../path/request.ts";
+import { refuseIncoming, serveRequest } from "../../path/path.ts";
+import type { Incoming, Request } from "../../path/request.ts";
 import type { Connection } from "../connection.ts";
 import { headOf } from "./head.ts";
 
@@ -43,22 +43,22 @@ export class Http2Request {
 
   /** With a `refusal`, the request is read only for the record. */
   async serve(refusal: ProxyError | undefined): Promise<void> {
-    const { shared, client } = this.#connection;
+    const { state, client } = this.#connection;
     const refuse = (error: ProxyError): Promise<boolean> => this.#refuse(error);
-    const attempt: Attempt = { client, startedAt: performance.now(), protocol: "h2", refuse };
+    const incoming: Incoming = { client, startedAt: performance.now(), protocol: "h2", refuse };
     let request: Request | undefined;
     try {
-      request = this.#requestFor(attempt, interpret(headOf(this.#stream.fields)));
+      request = this.#requestFor(incoming, interpret(headOf(this.#stream.fields)));
       if (refusal) throw refusal;
-      await serveRequest(shared, request);
+      await serveRequest(state, request);
     } catch (error) {
-      await refuseAttempt(shared, request ?? attempt, error);
+      await refuseIncoming(state, request ?? incoming, error);
     }
     this.watchdog.stop();
     this.#channel.close();
   }
 
-  #requestFor(attempt: Attempt, parsed: ProxyRequest): Request {
+  #requestFor(incoming: Incoming, parsed: ProxyRequest): Request {
     const { head: { method, fields }, target } = parsed;
     const accept = (): Promise<void> => {
       this.#stream.respond(200, [AGENT]);
@@ -69,7 +69,7 @@ export class Http2Request {
     const { watchdog } = this;
     const login = loginIn(fields);
     return {
-      ...attempt,
+      ...incoming,
       method,
       target,
       fields,

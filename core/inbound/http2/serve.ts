@@ -3,7 +3,7 @@ import { LINGER_MS } from "../../http/reply.ts";
 import { NOWHERE, pump } from "../../io/pump.ts";
 import { halfCloseLimit, idleTooLong } from "../../io/relay.ts";
 import type { Http2Session, Http2Stream } from "../../network.ts";
-import { refuseAttempt } from "../../path/path.ts";
+import { refuseIncoming } from "../../path/path.ts";
 import type { Connection } from "../connection.ts";
 import { Http2Request } from "./request.ts";
 
@@ -28,19 +28,19 @@ class Http2Connection {
 
   constructor(connection: Connection) {
     this.#connection = connection;
-    this.#session = connection.shared.network.serveHttp2!(connection.channel.detach(), {
+    this.#session = connection.state.network.serveHttp2!(connection.channel.detach(), {
       maxStreams: MAX_STREAMS,
       onStream: (stream) => this.#onStream(stream),
     });
   }
 
   async serve(): Promise<void> {
-    const { watchdog, shared, channel, client, turnedAway } = this.#connection;
+    const { watchdog, state, channel, client, turnedAway } = this.#connection;
     const startedAt = performance.now();
     const session = this.#session;
     this.#connection.onDrain = () => session.goAway();
-    if (shared.isDraining) session.goAway();
-    const patience = turnedAway ? LINGER_MS : halfCloseLimit(shared.config.settings);
+    if (state.isDraining) session.goAway();
+    const patience = turnedAway ? LINGER_MS : halfCloseLimit(state.config.settings);
     await watchdog.within(session.closed).catch((reason) => {
       this.#cancelAll(reason);
       // A client that opened a stream just now learns from the GOAWAY that it may send it again.
@@ -51,7 +51,7 @@ class Http2Connection {
     if (turnedAway && !this.#hasAsked) {
       // Without a stream the client cannot be told why, but the operator can.
       const refuse = (): Promise<boolean> => Promise.resolve(false);
-      await refuseAttempt(shared, { client, startedAt, protocol: "h2", refuse }, turnedAway);
+      await refuseIncoming(state, { client, startedAt, protocol: "h2", refuse }, turnedAway);
     }
     // Tunnels may still be passing on what came before. They have their own limits, but shutdown must reach them.
     watchdog.guard((reason) => watchdog.isCancelled && this.#cancelAll(reason), 0, idleTooLong);
@@ -79,11 +79,11 @@ class Http2Connection {
   }
 
   async #serve(request: Http2Request): Promise<void> {
-    const { shared, turnedAway } = this.#connection;
-    const refusal = turnedAway ?? (this.#admitted > 0 ? shared.takeSlot() : undefined);
+    const { state, turnedAway } = this.#connection;
+    const refusal = turnedAway ?? (this.#admitted > 0 ? state.takeSlot() : undefined);
     if (!refusal) this.#admitted++;
     await request.serve(refusal);
-    if (!refusal && --this.#admitted > 0) shared.returnSlot();
+    if (!refusal && --this.#admitted > 0) state.returnSlot();
     this.#open.delete(request);
     if (this.#open.size === 0 && !turnedAway) this.#connection.expectRequest();
     this.#count({ isAbandoned: !request.isAnswered });

@@ -6,7 +6,7 @@ import { usageError } from "../../../../core/errors.ts";
 import { quote } from "../../../../core/text.ts";
 import { mountedParts } from "./aliases.ts";
 import type { Cover } from "./lost_covers.ts";
-import { attempt, isBelow, isBelowAny, realPathOf, stepsTo } from "./paths.ts";
+import { incoming, isBelow, isBelowAny, realPathOf, stepsTo } from "./paths.ts";
 import type { View } from "./view.ts";
 import { refuseReplaceableLink } from "./writable.ts";
 
@@ -56,9 +56,9 @@ function refuseHardLinks(paths: string[]): void {
   for (let seen = 0, path; (path = queue.pop()); seen++) {
     if (seen === MAX_ENTRIES) throw usageError(`\`hide\`: these hold more than ${MAX_ENTRIES} files; name less`);
     const here = path;
-    const stats = attempt(() => lstatSync(here));
+    const stats = incoming(() => lstatSync(here));
     if (stats?.isDirectory()) {
-      for (const name of attempt(() => readdirSync(here)) ?? []) queue.push(`${here}/${name}`);
+      for (const name of incoming(() => readdirSync(here)) ?? []) queue.push(`${here}/${name}`);
     }
     if (!stats?.isFile() || stats.nlink < 2) continue;
     const key = `${stats.dev} ${stats.ino}`;

@@ -4,15 +4,15 @@ import type { Network } from "../network.ts";
 import type { Config } from "../options/config.ts";
 import type { IsOwnPort } from "../policy/policy.ts";
 import type { Target } from "../policy/target.ts";
-import { Roster } from "../roster.ts";
+import { LinkedSet } from "../linked_set.ts";
 import { UpstreamHealth } from "../route/health.ts";
 import { Outages } from "../route/outages.ts";
-import type { Exchange } from "./exchange.ts";
+import type { LogEntry } from "./log_entry.ts";
 import { ClientTable } from "./limits.ts";
 import { Stats } from "./stats.ts";
 
 /** What the requests of one proxy share. */
-export class Shared {
+export class ProxyState {
   readonly #instance = crypto.getRandomValues(new Uint32Array(1))[0].toString(16).padStart(8, "0");
   /** This proxy's name in `Via`, by which it knows a request that has come round again. */
   readonly name: string = `underpass-${this.#instance}`;
@@ -23,7 +23,7 @@ export class Shared {
   readonly outages: Outages = new Outages();
   readonly stats: Stats = new Stats();
   /** The requests that have reached their far side and not yet ended. */
-  readonly open: Roster<Exchange> = new Roster();
+  readonly open: LinkedSet<LogEntry> = new LinkedSet();
   config: Config;
   isDraining = false;
   /** Where some addresses only stand for names: gives the target that is meant, or throws the refusal. */
@@ -54,13 +54,13 @@ export class Shared {
     this.#slotsTaken--;
   }
 
-  record(exchange: Exchange, error?: ProxyError): void {
-    if (exchange.place) this.open.remove(exchange.place);
-    this.stats.count(exchange, error);
+  record(entry: LogEntry, error?: ProxyError): void {
+    if (entry.place) this.open.remove(entry.place);
+    this.stats.count(entry, error);
     const { onRecord } = this.config.settings;
     if (!onRecord) return;
     try {
-      const result = onRecord(exchange.toRecord(error));
+      const result = onRecord(entry.toRecord(error));
       if (result instanceof Promise) result.catch(() => this.stats.droppedRecords++);
     } catch {
       this.stats.droppedRecords++;
@@ -70,7 +70,7 @@ export class Shared {
 
 /** What every step of one request works with. A request keeps the config that it began with. */
 export interface Context {
-  readonly shared: Shared;
+  readonly state: ProxyState;
   readonly config: Config;
   readonly watchdog: Watchdog;
 }

@@ -1,4 +1,4 @@
-import { type Place, Roster } from "../roster.ts";
+import { LinkedSet, type Place } from "../linked_set.ts";
 
 /** The time between two rounds. A deadline that is nearer than this needs a timer of its own. */
 export const ROUND_MS = 4000;
@@ -10,8 +10,8 @@ export interface Sleeper {
 }
 
 /** Minds far deadlines with one timer. Most connections end, or get a new deadline, long before theirs is near. */
-export class Patrol {
-  readonly #sleepers = new Roster<Sleeper>();
+export class SharedTimer {
+  readonly #sleepers = new LinkedSet<Sleeper>();
   #timer: ReturnType<typeof setTimeout> | undefined;
 
   /** `sleeper` is woken in the last round before its time, and must leave then. */

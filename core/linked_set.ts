@@ -1,4 +1,4 @@
-/** A member's place in a roster. */
+/** A member's place in a linked set. */
 export interface Place<T> {
   readonly member: T;
   previous: Place<T> | undefined;
@@ -9,7 +9,7 @@ export interface Place<T> {
  * Members that come and go quickly, oldest first. A `Set` would do, but V8 chains each of its tables to the next, and
  * so carries members that have long left into the old heap.
  */
-export class Roster<T> implements Iterable<T> {
+export class LinkedSet<T> implements Iterable<T> {
   #first: Place<T> | undefined;
   #last: Place<T> | undefined;
   size = 0;

@@ -1,29 +1,29 @@
 import { type Findings, fullReason, type ProxyError } from "../errors.ts";
 import type { ProxyRecord } from "../options/types.ts";
-import type { Place } from "../roster.ts";
+import type { Place } from "../linked_set.ts";
 import type { Origin } from "../route/origin.ts";
-import type { Attempt } from "./request.ts";
+import type { Incoming } from "./request.ts";
 
 /** What is known of one request so far. It ends as a record. */
-export class Exchange {
+export class LogEntry {
   readonly id: string;
-  readonly attempt: Attempt;
+  readonly incoming: Incoming;
   user?: string;
   found: Findings = {};
   origin?: Origin;
   /** Among the open requests. */
-  place?: Place<Exchange>;
+  place?: Place<LogEntry>;
   status?: number;
   bytesUp = 0;
   bytesDown = 0;
 
-  constructor(id: string, attempt: Attempt) {
+  constructor(id: string, incoming: Incoming) {
     this.id = id;
-    this.attempt = attempt;
+    this.incoming = incoming;
   }
 
   toRecord(error?: ProxyError): ProxyRecord {
-    const { client, startedAt, protocol, method, target } = this.attempt;
+    const { client, startedAt, protocol, method, target } = this.incoming;
     const { rule, wouldDeny, tag, upstream = this.origin?.upstream?.label } = this.found;
     const elapsed = performance.now() - startedAt;
     const time = new Date(Date.now() - elapsed).toISOString();

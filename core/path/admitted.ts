@@ -4,27 +4,27 @@ import { connectionLost } from "../errors.ts";
 import type { RelayOptions } from "../io/relay.ts";
 import type { Origin } from "../route/origin.ts";
 import type { Route } from "./decide.ts";
-import type { Exchange } from "./exchange.ts";
+import type { LogEntry } from "./log_entry.ts";
 import { type Allowance, paced } from "./limits.ts";
 import type { Request } from "./request.ts";
-import type { Context } from "./shared.ts";
+import type { Context } from "./proxy_state.ts";
 
 /** A request that may be carried: by which route, within which limits, and where its bytes are counted. */
-export interface Carriage {
+export interface Admitted {
   readonly route: Route;
-  readonly exchange: Exchange;
+  readonly entry: LogEntry;
   readonly allowance?: Allowance;
 }
 
 /** From here on the request counts as open, and a failure resets `origin`. */
-export function reached({ shared }: Context, exchange: Exchange, origin: Origin): void {
-  exchange.origin = origin;
-  exchange.place ??= shared.open.add(exchange);
+export function reached({ state }: Context, entry: LogEntry, origin: Origin): void {
+  entry.origin = origin;
+  entry.place ??= state.open.add(entry);
 }
 
-export function relayOptions({ config, watchdog }: Context, { exchange, allowance }: Carriage): RelayOptions {
+export function relayOptions({ config, watchdog }: Context, { entry, allowance }: Admitted): RelayOptions {
   const { idleTimeout, halfCloseTimeout } = config.settings;
-  const options = { watchdog, traffic: exchange, idleTimeout, halfCloseTimeout };
+  const options = { watchdog, traffic: entry, idleTimeout, halfCloseTimeout };
   if (!allowance?.limits.bandwidth) return options;
   return {
     ...options,

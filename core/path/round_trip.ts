@@ -17,7 +17,7 @@ import { refusalIn, upstreamRefused } from "../route/http_connect.ts";
 import type { UpstreamLogin } from "../route/login/login.ts";
 import { LateFin } from "./late_fin.ts";
 
-export interface PassageOptions extends RelayOptions {
+export interface RoundTripOptions extends RelayOptions {
   client: Channel;
   origin: Channel;
   target: Target;
@@ -34,21 +34,21 @@ export interface PassageOptions extends RelayOptions {
 export type Ending = "reusable" | "spent" | "upgraded" | ProxyError;
 
 /** Passes on one plain HTTP request and its response. It lasts until both have ended. */
-export function pass(message: Message, options: PassageOptions): Promise<Ending> {
-  return new Passage(message, options).run();
+export function roundTrip(message: Message, options: RoundTripOptions): Promise<Ending> {
+  return new RoundTrip(message, options).run();
 }
 
 /** The request goes up while the response comes down: an origin may answer early, or wait to say "100 Continue". */
-class Passage {
+class RoundTrip {
   readonly #message: Message;
-  readonly #options: PassageOptions;
+  readonly #options: RoundTripOptions;
   readonly #fin: LateFin;
   #status: number | undefined;
   /** The rest of an upload that the origin no longer takes. */
   #discarded: Promise<undefined> = Promise.resolve(undefined);
   #isOver = false;
 
-  constructor(message: Message, options: PassageOptions) {
+  constructor(message: Message, options: RoundTripOptions) {
     this.#message = message;
     this.#options = options;
     this.#fin = new LateFin(options.origin);
