@@ -2,8 +2,8 @@ import { ignore, ProxyError } from "../errors.ts";
 import type { Channel } from "../io/channel.ts";
 import { type Parser, peek } from "../io/parser.ts";
 import type { Watchdog } from "../io/watchdog.ts";
-import type { ClientInfo } from "../path/request.ts";
 import { type ProxyState, shuttingDown } from "../path/proxy_state.ts";
+import type { ClientInfo } from "../path/request.ts";
 
 /** A connection that holds no slot gets this long to say what it wanted, for the record. */
 const TURNED_AWAY_MS = 500;

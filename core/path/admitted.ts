@@ -4,10 +4,10 @@ import { connectionLost } from "../errors.ts";
 import type { RelayOptions } from "../io/relay.ts";
 import type { Origin } from "../route/origin.ts";
 import type { Route } from "./decide.ts";
-import type { LogEntry } from "./log_entry.ts";
 import { type Allowance, paced } from "./limits.ts";
-import type { Request } from "./request.ts";
+import type { LogEntry } from "./log_entry.ts";
 import type { Context } from "./proxy_state.ts";
+import type { Request } from "./request.ts";
 
 /** A request that may be carried: by which route, within which limits, and where its bytes are counted. */
 export interface Admitted {

@@ -13,8 +13,8 @@ import type { Target } from "../policy/target.ts";
 import type { OnAnswer } from "../route/http_connect.ts";
 import { DIRECT, speaksHttp, type Upstream } from "../route/upstream.ts";
 import { runHook } from "./hook.ts";
-import type { Request, Wishes } from "./request.ts";
 import type { Context, ProxyState } from "./proxy_state.ts";
+import type { Request, Wishes } from "./request.ts";
 
 export interface Route {
   readonly policy: Policy;

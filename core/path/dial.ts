@@ -2,8 +2,8 @@ import { ProxyError } from "../errors.ts";
 import type { Origin } from "../route/origin.ts";
 import type { Route } from "./decide.ts";
 import { dialDirect } from "./direct.ts";
-import type { Request, Wishes } from "./request.ts";
 import type { Context } from "./proxy_state.ts";
+import type { Request, Wishes } from "./request.ts";
 import { dialUpstreams } from "./upstreams.ts";
 
 /** Reaches the far side. A name that is looked up here has its addresses vetted first. */

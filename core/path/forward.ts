@@ -5,9 +5,9 @@ import { authority } from "../policy/target.ts";
 import type { Origin, Purpose } from "../route/origin.ts";
 import { type Admitted, reached, relayOptions } from "./admitted.ts";
 import { dial } from "./dial.ts";
-import { type Ending, roundTrip } from "./round_trip.ts";
-import type { Request } from "./request.ts";
 import type { Context } from "./proxy_state.ts";
+import type { Request } from "./request.ts";
+import { type Ending, roundTrip } from "./round_trip.ts";
 
 /** RFC 9110 §9.2.2 */
 const IDEMPOTENT = ["GET", "HEAD", "OPTIONS", "PUT", "DELETE"];

@@ -4,8 +4,8 @@ import { type Config, profileOf } from "../options/config.ts";
 import { parseAddress } from "../policy/address.ts";
 import { runHook } from "./hook.ts";
 import type { Allowance } from "./limits.ts";
-import type { ClientInfo, Identity, Request } from "./request.ts";
 import type { Context } from "./proxy_state.ts";
+import type { ClientInfo, Identity, Request } from "./request.ts";
 
 /** Finds out who is asking. */
 export function identify(

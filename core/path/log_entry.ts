@@ -1,6 +1,6 @@
 import { type Findings, fullReason, type ProxyError } from "../errors.ts";
-import type { ProxyRecord } from "../options/types.ts";
 import type { Place } from "../linked_set.ts";
+import type { ProxyRecord } from "../options/types.ts";
 import type { Origin } from "../route/origin.ts";
 import type { Incoming } from "./request.ts";
 

@@ -2,12 +2,12 @@ import { asProxyError, type ProxyError } from "../errors.ts";
 import { watchClient } from "./admitted.ts";
 import { decide, refuseLoop } from "./decide.ts";
 import { dial } from "./dial.ts";
-import { LogEntry } from "./log_entry.ts";
 import { forward } from "./forward.ts";
 import { admit, identify } from "./identify.ts";
 import type { Allowance } from "./limits.ts";
-import type { Incoming, Request } from "./request.ts";
+import { LogEntry } from "./log_entry.ts";
 import type { ProxyState } from "./proxy_state.ts";
+import type { Incoming, Request } from "./request.ts";
 import { tunnel } from "./tunnel.ts";
 
 /** The path of a request, whichever way it came in. It ends in one record, and never rejects. */

@@ -1,14 +1,14 @@
 import { ProxyError } from "../errors.ts";
 import type { Watchdog } from "../io/watchdog.ts";
+import { LinkedSet } from "../linked_set.ts";
 import type { Network } from "../network.ts";
 import type { Config } from "../options/config.ts";
 import type { IsOwnPort } from "../policy/policy.ts";
 import type { Target } from "../policy/target.ts";
-import { LinkedSet } from "../linked_set.ts";
 import { UpstreamHealth } from "../route/health.ts";
 import { Outages } from "../route/outages.ts";
-import type { LogEntry } from "./log_entry.ts";
 import { ClientTable } from "./limits.ts";
+import type { LogEntry } from "./log_entry.ts";
 import { Stats } from "./stats.ts";
 
 /** What the requests of one proxy share. */

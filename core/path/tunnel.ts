@@ -9,8 +9,8 @@ import type { Origin } from "../route/origin.ts";
 import { quote } from "../text.ts";
 import { type Admitted, reached, relayOptions } from "./admitted.ts";
 import { requiresTls } from "./decide.ts";
-import type { Request } from "./request.ts";
 import type { Context } from "./proxy_state.ts";
+import type { Request } from "./request.ts";
 
 /** Says yes, and carries bytes in both directions. */
 export async function tunnel(

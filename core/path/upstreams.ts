@@ -12,8 +12,8 @@ import { isUnreachable } from "../route/outages.ts";
 import { DIRECT, speaksHttp, takesNames, type Upstream } from "../route/upstream.ts";
 import type { Route } from "./decide.ts";
 import { dialDirect, vettedIpv4 } from "./direct.ts";
-import type { Request } from "./request.ts";
 import type { Context } from "./proxy_state.ts";
+import type { Request } from "./request.ts";
 
 /** An upstream that gave no answer. One that `wasReached` may have meant that as a refusal. */
 interface Silence {

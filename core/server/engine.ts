@@ -3,6 +3,7 @@ import { Connection, type WayIn } from "../inbound/connection.ts";
 import { Channel } from "../io/channel.ts";
 import { SharedTimer } from "../io/shared_timer.ts";
 import { Watchdog } from "../io/watchdog.ts";
+import { LinkedSet } from "../linked_set.ts";
 import type { Network, Peer, Socket } from "../network.ts";
 import type { Config } from "../options/config.ts";
 import { SETTINGS } from "../options/settings.ts";
@@ -11,7 +12,6 @@ import type { Duration, ProxyRecord } from "../options/types.ts";
 import { ProxyState, shuttingDown } from "../path/proxy_state.ts";
 import { parseLocalAddress } from "../policy/address.ts";
 import type { IsOwnPort } from "../policy/policy.ts";
-import { LinkedSet } from "../linked_set.ts";
 import { KeptOrigin } from "../route/origin.ts";
 import { serveConnection } from "./serve_connection.ts";
 

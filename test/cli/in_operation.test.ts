@@ -114,6 +114,15 @@ describe("in operation", () => {
     assertEquals([await status("ann:secret"), await status("ann:wrong")], [403, 407]);
   }, { skip: RUNTIME !== "deno" });
 
+  test("outlives its first client on a Node whose TCP handle has changed", async (t) => {
+    const change = 'delete process.binding("tcp_wrap").TCP.prototype.getpeername';
+    const script = folder(t).write("changed.mjs", `${change}; await import(${JSON.stringify(BUNDLE)});`);
+    const proxy = await serving(t, LOOPBACK_FLAGS, { command: [BINARIES[RUNTIME], script] });
+    await (await proxy.open()).text();
+    proxy.child.kill("SIGTERM");
+    assertEquals((await proxy.ended).status, 0);
+  }, { skip: !RUNTIME.startsWith("node") });
+
   test("still serves, and warns, on a Deno whose private API has changed", async (t) => {
     const script = folder(t).write("changed.mjs", `delete Deno.serveHttp; await import(${JSON.stringify(BUNDLE)});`);
     const proxy = await serving(t, LOOPBACK_FLAGS, { command: [BINARIES.deno, "run", "-A", script] });

@@ -42,6 +42,15 @@ describe("files of version 1", () => {
     ) assertMatch((await execute(t, cli(["explain", ...flags.slice(0, 2), ...args.split(" ")]))).stdout, expected);
   });
 
+  test("what 0.2.0 added to the config and the records means what it did", async (t) => {
+    const config = ["--config", `${V1}/config-0.2.0.toml`];
+    assertMatch((await execute(t, cli(["explain", ...config, "localhost:5000"]))).stdout, /^allowed.*allow-loopback/s);
+    assertMatch((await execute(t, cli(["explain", ...config, "b.test:443"]))).stdout, /route: +socks4a:/);
+    const { stdout, stderr } = await execute(t, cli(["learn", `${V1}/records-0.2.0.jsonl`]));
+    assertMatch(stderr, /read 4 records; skipped 0/);
+    assertMatch(stdout, /\na.test:18080 +# 3\n\n# Refused:\n# ads.test:18080 /);
+  });
+
   test("the records are learnt from", async (t) => {
     const { stdout, stderr } = await execute(t, cli(["learn", `${V1}/records.jsonl`]));
     assertMatch(stderr, /read 3 records; skipped 0/);

@@ -87,10 +87,14 @@ export class Peer {
   }
 }
 
+let usualNoise = Buffer.alloc(0);
+
 /** Bytes that differ for each seed and never repeat. */
 export function noise(length, seed = 0) {
+  if (seed === 0 && length <= usualNoise.length) return Buffer.from(usualNoise.subarray(0, length));
   const key = createHash("sha256").update(String(seed)).digest();
-  return createCipheriv("aes-256-ctr", key, Buffer.alloc(16)).update(Buffer.alloc(length));
+  const bytes = createCipheriv("aes-256-ctr", key, Buffer.alloc(16)).update(Buffer.alloc(length));
+  return seed === 0 ? Buffer.from(usualNoise = bytes) : bytes;
 }
 
 export function digest(bytes) {

@@ -21,7 +21,7 @@ function formOf({ headers, body }) {
 
 describe("the client's fetch, with a stranger's server", () => {
   test("stops at maxBodySize, counted after decoding", async (t) => {
-    const bomb = gzipSync(gzipSync(Buffer.alloc(64e6)));
+    const bomb = gzipSync(Buffer.concat(Array(64).fill(gzipSync(Buffer.alloc(1e6)))));
     const server = http.createServer(({ url }, response) => {
       if (url === "/bomb") return response.writeHead(200, { "Content-Encoding": "gzip, gzip" }).end(bomb);
       if (url !== "/endless") return response.end(Buffer.alloc(Number(url.slice(1))));
