@@ -25,7 +25,9 @@ const importBuiltIns: Plugin = {
 function licenceOf(folder: string): string {
   const { name, version } = JSON.parse(readFileSync(`${folder}/package.json`, "utf8"));
   const file = readdirSync(folder).find((entry) => /^licen[cs]e/i.test(entry));
-  return `${name} ${version}\n\n${readFileSync(`${folder}/${file}`, "utf8").trim().replaceAll("*/", "* /")}`;
+  // One character beyond Latin-1 has V8 hold the whole file at two bytes for each.
+  const text = readFileSync(`${folder}/${file}`, "utf8").trim().replace(/[“”]/g, '"');
+  return `${name} ${version}\n\n${text.replaceAll("*/", "* /")}`;
 }
 
 function licencesIn({ inputs }: Metafile): string {
