@@ -49,8 +49,7 @@ export class SignalRelay {
   readonly #held = new Set<Signal>();
   #child: Child | undefined;
   #hasEnded = false;
-  /** The last SIGINT was not ours to pass on: it came from the terminal, or to the whole group. */
-  sharedInterrupt = false;
+  #isInterruptShared = false;
 
   constructor() {
     for (const signal of PASSED_SIGNALS) onSignal(signal, () => this.#receive(signal));
@@ -62,16 +61,23 @@ export class SignalRelay {
     for (const signal of this.#held) child.kill(signal);
   }
 
+  /** For a command that died of SIGINT: it came from the terminal or to the whole group, and so is meant for us too. */
+  async sharesInterrupt(): Promise<boolean> {
+    // Deno may tell of the command's end before it tells of our own signal.
+    if (!this.#isInterruptShared) await new Promise((resolve) => setTimeout(resolve, GROUP_SIGNAL_MS));
+    return this.#isInterruptShared;
+  }
+
   #receive(signal: Signal): void {
     const child = this.#child;
     if (!child) return void this.#held.add(signal);
-    if (signal === "SIGINT") this.sharedInterrupt = true;
+    if (signal === "SIGINT") this.#isInterruptShared = true;
     // A terminal sends Ctrl-C and Ctrl-\ to the command itself, and many commands take a second one for "force".
     if ((signal === "SIGINT" || signal === "SIGQUIT") && isatty(0)) return;
     if (signal !== "SIGINT") return child.kill(signal);
     setTimeout(() => {
       if (this.#hasEnded) return;
-      this.sharedInterrupt = false;
+      this.#isInterruptShared = false;
       child.kill(signal);
     }, GROUP_SIGNAL_MS);
   }

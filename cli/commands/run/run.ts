@@ -73,7 +73,7 @@ export async function runCommand({ flags, afterDashes: command }: Args): Promise
   const misses = await isolated?.close();
   await log.flush();
   report.print(misses, { isWatching: engine.state.config.everyone.policy.allow.isDefault });
-  if (signal === "SIGINT" && signals.sharedInterrupt) await stderr.flush().then(dieOfInterrupt);
+  if (signal === "SIGINT" && await signals.sharesInterrupt()) await stderr.flush().then(dieOfInterrupt);
   return status === 0 && failOnDeny ? report.statusForRefusals() : status;
 }
 
