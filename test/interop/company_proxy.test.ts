@@ -122,7 +122,8 @@ describe("a company's proxy", () => {
       const client = await createClient({ allow: "localhost:*", upstream: "${upstream}", upstreamAuth: "ntlm" });
       console.log(await (await client.fetch("${plainUrl}")).text());`,
     );
-    assertEquals((await execute(t, commandFor(RUNTIME, program, ["-A"]))).stdout, `${PAGE}\n`);
+    const { stdout, stderr } = await execute(t, commandFor(RUNTIME, program, ["-A", "--config", `${ROOT}deno.json`]));
+    assertEquals(stdout, `${PAGE}\n`, stderr);
   });
 
   test("sees two failed logins for an old password, however many requests there are", async (t) => {
