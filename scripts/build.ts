@@ -73,11 +73,10 @@ async function buildLibrary(): Promise<void> {
   });
   // `await using` needs this library of types, and JSR allows no such line in the source.
   rewrite("dist/lib/core/proxy.d.ts", (text) => `/// <reference lib="esnext.disposable" />\n${text}`);
-  // In a project without Node's types, the client's agent and socket are `any`.
-  rewrite(
-    "dist/lib/library/client/types.d.ts",
-    (text) => `/// <reference types="node" />\n${text}`.replace(/^.*"node[:"]/gm, "// @ts-ignore\n$&"),
-  );
+  // In a project without Node's types, what comes from them is `any`: the client's agent and socket, for one.
+  const ifPresent = (text: string): string => text.replace(/^.*"node[:"]/gm, "// @ts-ignore\n$&");
+  rewrite("dist/lib/library/client/types.d.ts", (text) => ifPresent(`/// <reference types="node" />\n${text}`));
+  rewrite("dist/lib/adapters/runtime.d.ts", ifPresent);
 }
 
 rmSync("dist", { recursive: true, force: true });
