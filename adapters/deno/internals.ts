@@ -68,15 +68,21 @@ export function setKeepAlive(conn: Conn, idleSeconds: number): boolean {
   }
 }
 
+/** Unlike Node's, Deno's handle is not freed by its `reset`. */
+function resetAtLastClose(twin: Handle | undefined): void {
+  twin?.reset();
+  twin?.close();
+}
+
 /**
  * `close()` always sends FIN first, so a broken tunnel would look whole. `pending` are the calls that may still be
- * under way, and `twin` is one that was made before a blocked write.
+ * under way, and `twin` is one that was made before a blocked write. It is closed here.
  */
 export async function reset(conn: Conn, pending: unknown[], twin = twinOf(conn)): Promise<void> {
   const rid = ridOf(conn);
   if (rid === undefined) return conn.close();
   // This comes first, so that the peer is also reset if the process ends now.
-  twin?.reset();
+  resetAtLastClose(twin);
   core!.cancelRead(rid);
   const isFree = await new Promise((resolve) => {
     const timer = setTimeout(resolve, WRITE_WAIT_MS, false);
@@ -86,7 +92,7 @@ export async function reset(conn: Conn, pending: unknown[], twin = twinOf(conn))
     });
   });
   if (!isFree) return conn.close();
-  if (!twin) twinOf(conn)?.reset();
+  if (!twin) resetAtLastClose(twinOf(conn));
   // An HTTP connection that is closed unread is the one owner of a socket that lets go of it without a FIN.
   deno!.serveHttp(conn).close();
 }

@@ -103,9 +103,12 @@ export class DenoSocket extends StreamSocket {
     this.forfeitLarge();
     if (this.#small) smallPool.forfeit();
     if (this.#medium) mediumPool.forfeit();
-    if (withReset && state === "open") reset(this.#conn, [this.#lastRead, this.#lastWrite], this.#twin).catch(ignore);
-    else this.#conn.close();
-    this.#twin?.close();
+    if (withReset && state === "open") {
+      reset(this.#conn, [this.#lastRead, this.#lastWrite], this.#twin).catch(ignore);
+    } else {
+      this.#conn.close();
+      this.#twin?.close();
+    }
     this.receiveReset();
   }
 }

@@ -1,6 +1,7 @@
 import { describe } from "node:test";
 import { runtime } from "../../adapters/current.ts";
-import { assertEquals } from "../support/assert.ts";
+import { binding } from "../../adapters/net/binding.ts";
+import { assert, assertEquals } from "../support/assert.ts";
 import { digest, noise } from "../support/peer.ts";
 import { socketWorld } from "../support/socket_world.ts";
 import { origin } from "../support/sockets.ts";
@@ -28,6 +29,29 @@ describe("a reset", () => {
       if (socketWorld(t).canReset) assertEquals([size, reader.ending], [size, "reset"]);
     }));
   });
+
+  test("closes its native handle, as Deno frees none that is only reset", async (t) => {
+    const { prototype } = binding().TCP;
+    const { reset, close } = prototype;
+    t.defer(() => Object.assign(prototype, { reset, close }));
+    const [wasReset, wasClosed] = [[], new Set()];
+    prototype.reset = function () {
+      wasReset.push(this);
+      return reset.call(this);
+    };
+    prototype.close = function (...args) {
+      wasClosed.add(this);
+      return close.apply(this, args);
+    };
+    for (const size of [1, 100_000]) {
+      const [socket, reader] = await ends(t);
+      await socket.direct.write(noise(size));
+      socket.destroy(true);
+      await reader.bytes(Infinity);
+    }
+    assert(wasReset.length >= 2);
+    assertEquals(wasReset.filter((handle) => !wasClosed.has(handle)).length, 0);
+  }, { skip: !("Deno" in globalThis) });
 
   test("does not destroy a stream that has already been ended", async (t) => {
     const [socket, reader] = await ends(t);
