@@ -3,6 +3,7 @@ import net from "node:net";
 import { describe } from "node:test";
 import { ROOT } from "../../scripts/runtimes.ts";
 import { assertEquals, assertMatch, assertNotMatch } from "../support/assert.ts";
+import { ca } from "../support/certificates.ts";
 import { dial, echoOrigin, freePort } from "../support/sockets.ts";
 import { pick, test } from "../support/test.ts";
 import { allowing, ISOLATE, onWorkstation, ordinaryUser, ownAddress, ROOT_ONLY } from "./ordinary_user.ts";
@@ -184,8 +185,10 @@ for host in [address, "29.243.0.2"]:
       `grep ^Cap /proc/self/status | cut -f2 | uniq; ls /proc/$$/fd; nft flush ruleset || ls /proc/$PPID/fd/3/ || readlink /proc/$PPID/fd/3 || echo refused`;
     // Whatever started the tests may have left a descriptor open.
     const inherited = (await user.begin(["sh", "-c", "ls /proc/$$/fd; :"]).ended).stdout.split("\n");
+    // So many that Node would still be reading them when the sandbox starts.
+    const env = { NODE_EXTRA_CA_CERTS: user.write("ca.pem", `${ca.cert}\n`.repeat(3000)) };
     for (const who of [{}, { user: {} }]) {
-      const { stdout } = await user.begin(user.command(ISOLATE, script), {}, who).ended;
+      const { stdout } = await user.begin(user.command(ISOLATE, script), env, who).ended;
       assertEquals(stdout.split("\n").filter((line) => !inherited.includes(line)), ["0".repeat(16), "refused"]);
     }
   });
