@@ -4,9 +4,19 @@ import { describe } from "node:test";
 import { ROOT } from "../../scripts/runtimes.ts";
 import { assertEquals, assertMatch, assertNotMatch } from "../support/assert.ts";
 import { ca } from "../support/certificates.ts";
+import { RUNTIME } from "../support/processes.ts";
 import { dial, echoOrigin, freePort } from "../support/sockets.ts";
 import { pick, test } from "../support/test.ts";
-import { allowing, ISOLATE, onWorkstation, ordinaryUser, ownAddress, ROOT_ONLY } from "./ordinary_user.ts";
+import {
+  allowing,
+  answers,
+  ISOLATE,
+  onWorkstation,
+  ordinaryUser,
+  outcomes,
+  ownAddress,
+  ROOT_ONLY,
+} from "./ordinary_user.ts";
 import { onPath, PAGE, site } from "./support.ts";
 
 /** `echo(host, port)` prints what came back, or the error's name. */
@@ -191,6 +201,24 @@ for host in [address, "29.243.0.2"]:
       const { stdout } = await user.begin(user.command(ISOLATE, script), env, who).ended;
       assertEquals(stdout.split("\n").filter((line) => !inherited.includes(line)), ["0".repeat(16), "refused"]);
     }
+  });
+
+  test("withholds a folder, file or socket that its caller left open, and passes on a pipe", async (t) => {
+    const user = await ordinaryUser(t, { "secret/key": "key", "notes": "" });
+    const script = outcomes(
+      "cat /dev/fd/20/secret/key",
+      "echo >>/dev/fd/21",
+      "test -S /dev/fd/22",
+      "grep x /dev/fd/23",
+    );
+    const opening = `exec 20<. 21<notes 22<>/dev/tcp/127.0.0.1/${(await echoOrigin(t)).port} 23< <(echo x); exec "$@"`;
+    const under = async (command) =>
+      answers((await user.begin(["bash", "-c", opening, "bash", ...command]).ended).stdout);
+    assertEquals(await under(["sh", "-c", script]), "yes yes yes yes");
+    assertEquals(
+      await under(user.command([...ISOLATE, "--hide", "secret", "--writable", "tmp"], script)),
+      `no no no ${RUNTIME === "bun" ? "no" : "yes"}`,
+    );
   });
 
   test("lets a published server speak first, and passes on its reset", async (t) => {

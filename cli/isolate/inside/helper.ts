@@ -2,7 +2,7 @@
 
 import dgram from "node:dgram";
 import { once } from "node:events";
-import { chmodSync, readdirSync } from "node:fs";
+import { chmodSync } from "node:fs";
 import net from "node:net";
 import process from "node:process";
 import { BACKLOG } from "../../../adapters/runtime.ts";
@@ -12,6 +12,7 @@ import { type Child, loadStarter, PASSED_SIGNALS } from "../../system/child.ts";
 import { onSignal } from "../../system/signals.ts";
 import { type Order, RECEIPT, type Reply } from "../orders.ts";
 import { capture, listMisses } from "./capture.ts";
+import { withholdDescriptors } from "./descriptors.ts";
 
 let command: Child | undefined;
 let lastSent: Promise<void> = Promise.resolve();
@@ -54,7 +55,7 @@ async function obey({ id, name, detail }: Order, start: Awaited<ReturnType<typeo
     }
     case "run": {
       if (detail.privateFolder) chmodSync(detail.privateFolder, 0o700);
-      keepDescriptors();
+      withholdDescriptors();
       command = start(detail.command, detail);
       return command.ended.finally(() => stderr.flush());
     }
@@ -72,14 +73,4 @@ function send(reply: Reply, socket?: net.Server | net.Socket | dgram.Socket): Pr
       process.send!(reply, socket, {}, (error) => error && resolve());
     })
   );
-}
-
-/** Deno would pass its own on to the command, the link to the outside among them. */
-function keepDescriptors(): void {
-  if (!("Deno" in globalThis)) return;
-  const [F_SETFD, FD_CLOEXEC] = [2, 1];
-  const { fcntl } = Deno.dlopen("libc.so.6", { fcntl: { parameters: ["i32", "i32", "i32"], result: "i32" } }).symbols;
-  for (const descriptor of readdirSync("/proc/self/fd").map(Number)) {
-    if (descriptor > 2) fcntl(descriptor, F_SETFD, FD_CLOEXEC);
-  }
 }

@@ -4,8 +4,6 @@ import { spawn } from "node:child_process";
 import { mkdtempSync, realpathSync, rmSync } from "node:fs";
 import { tmpdir } from "node:os";
 import process from "node:process";
-import tls from "node:tls";
-import { runtime } from "../../../../adapters/current.ts";
 import type { Gathered } from "../../../settings/sources.ts";
 import { PASSED_SIGNALS } from "../../../system/child.ts";
 import { ownCommand } from "../../../system/self.ts";
@@ -52,13 +50,7 @@ function helperWords(): string[] {
   return [...ownCommand(["--allow-all"]), HELPER_COMMAND];
 }
 
-/** Node reads them on another thread. A file that it has open would be inherited, and could be written from inside. */
-function finishReadingCertificates(): void {
-  if (runtime.name === "Node") tls.getCACertificates?.();
-}
-
 function launch(args: string[]): HelperLink {
-  finishReadingCertificates();
   const { HOME, PATH, DENO_DIR, XDG_CACHE_HOME } = process.env;
   const env = Object.fromEntries(Object.entries({ HOME, PATH, DENO_DIR, XDG_CACHE_HOME }).filter(([, value]) => value));
   // A signal to the whole process group, such as Ctrl-C, is for the command. bubblewrap would die of it.
