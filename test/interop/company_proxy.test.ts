@@ -10,7 +10,7 @@ import { assertEquals, assertMatch, assertNotMatch } from "../support/assert.ts"
 import { dnsServer } from "../support/dns_server.ts";
 import { connectHead, noise } from "../support/peer.ts";
 import { cli, execute, folder, LOOPBACK_FLAGS, RUNTIME, serving, start } from "../support/processes.ts";
-import { echoOrigin, freePort, listening, origin } from "../support/sockets.ts";
+import { dial, echoOrigin, freePort, listening, origin } from "../support/sockets.ts";
 import { eventually, test } from "../support/test.ts";
 import { daemon, onPath, PAGE, site } from "./support.ts";
 
@@ -98,7 +98,7 @@ const greeter = (t) => origin(t, { serve: (peer) => peer.send("hi\n") });
 const SESSION = [PAGE, "0;0;", "2000000;", ["GET", "GET", "POST"]];
 
 describe("a company's proxy", () => {
-  test("takes our NTLM as it takes curl's, from a server, run, connect and the client", async (t) => {
+  test("takes our NTLM as it takes curl's, from a server, run, connect, forward and the client", async (t) => {
     const [{ port }, banner, { plainUrl }] = [await ntlmSquid(t), await greeter(t), await site(t)];
     const upstream = `http://${AS_ANN}@127.0.0.1:${port}`;
     const proxy = await serving(t, [...LOOPBACK_FLAGS, "--upstream", upstream, "--upstream-auth", "ntlm"]);
@@ -110,6 +110,9 @@ describe("a company's proxy", () => {
     const env = { HTTPS_PROXY: upstream, http_proxy: upstream };
     const auth = ["--upstream-auth", "ntlm"];
     await start(t, cli(["connect", ...auth, banner.target]), { env }).says(/^hi$/, "stdout");
+    const forward = start(t, cli(["forward", ...auth, "0", banner.target]), { env });
+    const [, forwarded] = await forward.says(/forwarding 127.0.0.1:(\d+)/);
+    await (await dial(t, Number(forwarded))).expect("hi\n");
     const get = [...LOOPBACK_FLAGS, "--fail-on-deny", "--", "curl", "-s", plainUrl];
     assertEquals((await execute(t, cli(["run", ...auth, ...get]), { env })).stdout, PAGE);
     const unaware = await execute(t, cli(["run", ...get]), { env });
