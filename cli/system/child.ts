@@ -1,3 +1,4 @@
+import { setTimeout as sleep } from "node:timers/promises";
 import { isatty } from "node:tty";
 import { codeOf } from "../../adapters/errors.ts";
 import { messageOf } from "../../core/errors.ts";
@@ -64,7 +65,7 @@ export class SignalRelay {
   /** For a command that died of SIGINT: it came from the terminal or to the whole group, and so is meant for us too. */
   async sharesInterrupt(): Promise<boolean> {
     // Deno may tell of the command's end before it tells of our own signal.
-    if (!this.#isInterruptShared) await new Promise((resolve) => setTimeout(resolve, GROUP_SIGNAL_MS));
+    if (!this.#isInterruptShared) await sleep(GROUP_SIGNAL_MS);
     return this.#isInterruptShared;
   }
 

@@ -1,5 +1,6 @@
 import { constants } from "node:os";
 import process from "node:process";
+import { setTimeout as sleep } from "node:timers/promises";
 
 export type Signal = "SIGINT" | "SIGTERM" | "SIGHUP" | "SIGQUIT" | "SIGUSR1" | "SIGUSR2";
 
@@ -32,5 +33,5 @@ export async function dieOfInterrupt(): Promise<void> {
   if (process.platform === "win32") return;
   process.removeAllListeners("SIGINT");
   process.kill(process.pid, "SIGINT");
-  await new Promise((resolve) => setTimeout(resolve, 100));
+  await sleep(100);
 }

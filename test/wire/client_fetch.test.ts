@@ -10,6 +10,7 @@ import { gzipSync } from "node:zlib";
 import { assert, assertEquals, assertNotMatch, assertRejects } from "../support/assert.ts";
 import { guarded, site } from "../support/client.ts";
 import { folder } from "../support/processes.ts";
+import { isDeno } from "../support/socket_world.ts";
 import { listening, origin } from "../support/sockets.ts";
 import { test } from "../support/test.ts";
 
@@ -104,5 +105,5 @@ describe("the client's fetch, with a stranger's server", () => {
     const body = await fetch(urls[0]).then((response) => response.body);
     for (let round = 0; round < 5; round++) await sleep(1).then(collect);
     assertEquals(await new Response(body).text(), "hello");
-  }, { skip: "Deno" in globalThis });
+  }, { skip: isDeno });
 });

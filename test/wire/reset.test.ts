@@ -3,7 +3,7 @@ import { runtime } from "../../adapters/current.ts";
 import { binding } from "../../adapters/net/binding.ts";
 import { assert, assertEquals } from "../support/assert.ts";
 import { digest, noise } from "../support/peer.ts";
-import { socketWorld } from "../support/socket_world.ts";
+import { isDeno, socketWorld } from "../support/socket_world.ts";
 import { origin } from "../support/sockets.ts";
 import { levelsOff, test } from "../support/test.ts";
 
@@ -51,7 +51,7 @@ describe("a reset", () => {
     }
     assert(wasReset.length >= 2);
     assertEquals(wasReset.filter((handle) => !wasClosed.has(handle)).length, 0);
-  }, { skip: !("Deno" in globalThis) });
+  }, { skip: !isDeno });
 
   test("does not destroy a stream that has already been ended", async (t) => {
     const [socket, reader] = await ends(t);
