@@ -8,10 +8,12 @@ import { BunSocket, type Native, unwrap } from "./socket.ts";
 
 function handlersFor(onSocket: OnSocket): typeof BunSocket.handlers {
   const open = (native: Native): void => {
-    // There is no address if the client has already reset.
     const { remoteAddress } = native;
-    if (remoteAddress) onSocket(new BunSocket(native), { address: remoteAddress });
-    else native.terminate();
+    // It comes with its listener's `data`, which the handlers must not take for one of our sockets.
+    const socket = new BunSocket(native);
+    // There is no address if the client has already reset.
+    if (remoteAddress) onSocket(socket, { address: remoteAddress });
+    else socket.destroy(true);
   };
   return { ...BunSocket.handlers, open };
 }

@@ -1,10 +1,14 @@
 // What Deno's sockets lack, made out of private API: cheap reads, a reset, and the times of keep-alive. If that API
 // looks different, they do without.
 
+import type net from "node:net";
+import { setInterval } from "node:timers";
 import { binding, type Handle } from "../net/binding.ts";
+import { BACKLOG } from "../runtime.ts";
 
 /** A write that is still blocked after this long has unsent bytes before it, so the reset overtakes the FIN. */
 const WRITE_WAIT_MS = 100;
+const LISTEN_AGAIN_MS = 1000;
 
 export type Conn =
   & Pick<Deno.TcpConn, "read" | "write" | "closeWrite" | "close" | "unref">
@@ -44,6 +48,15 @@ export function ridOf(conn: Conn): number | undefined {
 export function canReset(): boolean {
   const node = core && binding();
   return Boolean(node && "openFromRid" in node.TCP.prototype);
+}
+
+/** A `node:net` server that once found no free descriptor stops accepting, with no event, until it listens again. */
+export function keepAccepting(server: net.Server): void {
+  const timer = setInterval(() => {
+    const handle = (server as { _handle?: { listen?(backlog: number): void } | null })._handle;
+    if (handle?.listen) handle.listen(BACKLOG);
+    else clearInterval(timer);
+  }, LISTEN_AGAIN_MS).unref();
 }
 
 /** A second descriptor of the socket, on which any option can be set. There is none to be had during a write. */

@@ -3,7 +3,7 @@ import { acceptWrapped } from "../net/accept.ts";
 import { finishDial, startDial } from "../net/dial.ts";
 import { BACKLOG, type OnSocket, type Runtime } from "../runtime.ts";
 import { adopt } from "./adopt.ts";
-import { canReset } from "./internals.ts";
+import { canReset, keepAccepting } from "./internals.ts";
 import { isLocal, openProbe } from "./local_address.ts";
 import { DenoSocket } from "./socket.ts";
 
@@ -41,7 +41,10 @@ export const deno: Runtime = {
     };
   },
 
-  acceptOn: (server, onSocket) => acceptWrapped(Object.assign(server, { pauseOnConnect: true }), onSocket, adopt),
+  acceptOn(server, onSocket) {
+    acceptWrapped(Object.assign(server, { pauseOnConnect: true }), onSocket, adopt);
+    keepAccepting(server);
+  },
   takeOver: adopt,
 
   // Without the flag, which also brings listenDatagram, Deno would end the process.
