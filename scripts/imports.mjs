@@ -6,6 +6,7 @@ const LAYERS = [
   ["cli/commands/"],
   ["cli/isolate/outside/", "cli/isolate/inside/"],
   ["cli/isolate/orders"],
+  ["cli/isolate/redirect"],
   ["cli/settings/"],
   ["cli/system/child"],
   ["cli/passwords/", "cli/output/"],

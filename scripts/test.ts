@@ -7,6 +7,7 @@ import { availableParallelism } from "node:os";
 import { delimiter } from "node:path";
 import process from "node:process";
 import { OLDEST } from "../adapters/versions.ts";
+import { fetchDebianReleases } from "./debian.ts";
 import {
   BINARIES,
   cleanEnvironment,
@@ -17,7 +18,7 @@ import {
   versionOf,
 } from "./runtimes.ts";
 
-const JOB_TIMEOUT_MS = 600_000;
+const JOB_TIMEOUT_MS = 1_200_000;
 const RUNTIMES = Object.keys(BINARIES) as RuntimeName[];
 const NODE_TEST = ["--test", "--test-reporter=spec"];
 /** Other people's programs may ignore the proxy, so they get a network that has nothing else. */
@@ -105,7 +106,10 @@ async function run({ name, runner, folder, subject, binary }: Job): Promise<void
 
 console.log(RUNTIMES.map((runtime) => `${runtime} ${versionOf(runtime)}`).join(", "));
 const [suite, ...words] = process.argv.slice(2);
-if (suite === "interop") fetchKerberos();
+if (suite === "interop") {
+  fetchKerberos();
+  fetchDebianReleases();
+}
 const queue = SUITES[suite].filter(({ name }) => words.every((word) => name.includes(word)));
 // The main suite's jobs spend a third of their time waiting for timers.
 const jobsAtOnce = Math.min(availableParallelism() * (suite === "main" ? 2 : 1), 4);

@@ -10,7 +10,7 @@ import { authority, isLoopbackHost, parseTarget, type Target } from "../../core/
 import { counted, printable, shorten } from "../../core/text.ts";
 import type { ProxyRecord } from "../../mod.ts";
 import { print, say } from "../output/streams.ts";
-import { outcomeOf, type Row, Tally } from "../output/tally.ts";
+import { outcomeOf, programsOf, type Row, Tally } from "../output/tally.ts";
 import type { Args } from "../settings/args.ts";
 
 const MAX_DESTINATIONS = 1_000_000;
@@ -81,7 +81,7 @@ function parsed(text: string): Partial<ProxyRecord> & { log?: unknown } | undefi
 /** Gives false if it is no record. A log is not trusted: only a well-formed target reaches the allow file. */
 function learnFrom(record: Partial<ProxyRecord>, tally: Tally, notes: Notes): boolean {
   try {
-    const { time, id, host, port, rule, reason } = record;
+    const { time, id, host, port, rule, reason, program } = record;
     if (typeof time !== "string" || id === undefined) return false;
     // Without a rule, the request ended before it was judged: a login challenge, say.
     if (host === undefined || port === undefined || rule === undefined) return typeof record.client === "string";
@@ -91,7 +91,8 @@ function learnFrom(record: Partial<ProxyRecord>, tally: Tally, notes: Notes): bo
     const why = isRefused
       ? String(reason ?? rule).replace(/(?<=to allow it, )add (?:--allow |[\d"]).*/, "remove the first #")
       : undefined;
-    tally.add({ host: target.host, port: target.port, reason: why }, isRefused ? "denied" : "allowed");
+    const by = typeof program === "string" ? program : undefined;
+    tally.add({ host: target.host, port: target.port, reason: why, program: by }, isRefused ? "denied" : "allowed");
     if (!isRefused) note(record, target, notes);
     return true;
   } catch {
@@ -112,7 +113,8 @@ function note({ protocol, rule, address }: Partial<ProxyRecord>, target: Target,
 }
 
 function describe(row: Row): string {
-  return `${authority(row).padEnd(40)} # ${row.count}${row.reason ? `; ${printable(shorten(row.reason, 200))}` : ""}`;
+  const seen = row.programs ? `${row.count} by ${programsOf(row)}` : row.count;
+  return `${authority(row).padEnd(40)} # ${seen}${row.reason ? `; ${printable(shorten(row.reason, 200))}` : ""}`;
 }
 
 /** Of an overlong line, only the beginning is kept. */

@@ -2,28 +2,38 @@
 
 import type { Ending } from "../system/child.ts";
 import type { Signal } from "../system/signals.ts";
+import type { ClientEnd } from "../system/socket_owners.ts";
+import type { Endpoint } from "../system/tcp_table.ts";
+import type { Family } from "./redirect.ts";
 
 /** The word that starts the helper. It is no command for people. */
 export const HELPER_COMMAND = "isolated-helper";
 
-/** Where the kernel sends each family's connections. IANA has left both unassigned, and the command can bind neither. */
-export const CAPTURE_PORTS = { 4: 4, 6: 6 };
-/** The one address inside that is not loopback: RFC 7600's dummy, which no network carries. */
-export const OWN_ADDRESS = "192.0.0.8";
-
-export type Family = 4 | 6;
-
 /** The paths of the system's programs. */
 export type Programs = Record<"nft" | "ip" | "setpriv", string | undefined>;
 
-export interface Endpoint {
-  address: string;
-  port: number;
+export interface Capture {
+  families: Family[];
+  /** Why a family is not captured, and the remedy. */
+  problem?: string;
+}
+
+/** What the kernel has counted. */
+export interface Counts {
+  /** TCP connections that were captured or meant for a listener of ours, and the first destinations of those. */
+  total: number;
+  attempts: (Endpoint & { count: number })[];
+  /** Connections that failed where there is no capture. Nothing says where they were meant to go. */
+  unseen: number;
+  udp: Endpoint[];
+  /** The ports of loopback where nothing listened. */
+  closedPorts: number[];
 }
 
 export interface Orders {
-  /** Gives the families that are captured, and why one is not. */
-  capture(programs: Programs): { families: Family[]; problem?: string };
+  capture(programs: Programs): Capture;
+  /** Has the kernel count the connections to these listeners of ours too. */
+  countAlso(listeners: Endpoint[]): void;
   /** Each of these three hands out a socket. */
   listen(endpoint: Endpoint): void;
   bindUdp(endpoint: Endpoint): void;
@@ -31,10 +41,14 @@ export interface Orders {
   /** Answers when the command has ended. */
   run(
     plan: { command: string[]; env: Record<string, string | undefined>; cwd: string; privateFolder?: string },
-  ): Ending;
+  ): Ending & { hasLeftovers: boolean };
   signal(signal: Signal): void;
-  /** Where UDP was aimed, and the ports of loopback where nothing listened. */
-  listMisses(programs: Programs): { udp: Endpoint[]; closedPorts: number[] };
+  findOwners(ends: ClientEnd[]): (string | null)[];
+  /** Answers when all that the command left running has gone. */
+  endLeftovers(detail: null): void;
+  /** How many connections wait to be accepted. */
+  countQueued(detail: null): number;
+  readCounts(detail: null): Counts;
 }
 
 export type Order = { [Name in keyof Orders]: { id: number; name: Name; detail: Parameters<Orders[Name]>[0] } }[
@@ -49,4 +63,6 @@ export interface Reply {
   id: number;
   result?: unknown;
   error?: string;
+  /** The error's errno name. */
+  code?: string;
 }

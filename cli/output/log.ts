@@ -74,6 +74,7 @@ function prettyLine(record: ProxyRecord): string {
     status ?? "---",
     user === undefined ? client : `${user}@${client}`,
     [method, target, upstream && `via ${upstream}`].filter(Boolean).join(" "),
+    record.program && `by ${record.program}`,
     connectMs !== undefined && traffic,
     tag && `[${tag}]`,
     wouldDeny && "would deny: not on the allow list",

@@ -1,7 +1,10 @@
 import { authority } from "../../core/policy/target.ts";
+import { printable, shorten } from "../../core/text.ts";
 import type { ProxyRecord } from "../../mod.ts";
 
-export type Outcome = "allowed" | "would deny" | "failed" | "denied";
+export type Outcome = "allowed" | "would deny" | "timed out" | "failed" | "denied";
+
+const MAX_PROGRAMS = 8;
 
 export interface Row {
   host: string;
@@ -12,6 +15,8 @@ export interface Row {
   bytesDown: number;
   /** Of the first request. */
   reason?: string;
+  /** The first that were named. */
+  programs?: string[];
 }
 
 /** Requests, added up by destination and outcome. */
@@ -27,16 +32,18 @@ export class Tally {
 
   /** Gives true if that made a new row. */
   add(record: Partial<ProxyRecord> & { host: string; port: number }, outcome: Outcome): boolean {
-    const { host, port, reason, bytesUp = 0, bytesDown = 0 } = record;
+    const { host, port, reason, program, bytesUp = 0, bytesDown = 0 } = record;
     const key = `${authority(record)} ${outcome}`;
     if (!this.#rows.has(key) && this.#rows.size === this.#maxRows) {
       this.overflow++;
       return false;
     }
-    const row = this.#rows.get(key) ?? { host, port, outcome, count: 0, bytesUp: 0, bytesDown: 0, reason };
+    const row: Row = this.#rows.get(key) ?? { host, port, outcome, count: 0, bytesUp: 0, bytesDown: 0, reason };
     row.count++;
     row.bytesUp += bytesUp;
     row.bytesDown += bytesDown;
+    const programs = row.programs ?? [];
+    if (program && !programs.includes(program) && programs.length < MAX_PROGRAMS) row.programs = [...programs, program];
     this.#rows.set(key, row);
     return row.count === 1;
   }
@@ -54,5 +61,12 @@ export function outcomeOf({ error, reason, wouldDeny, connectMs }: Partial<Proxy
   if (String(reason).startsWith("the upstream proxy refused with 407")) return "failed";
   if (error === "http_request_denied" || error === "destination_ip_prohibited") return "denied";
   if (wouldDeny) return "would deny";
-  return error && connectMs === undefined ? "failed" : "allowed";
+  if (error === "connection_read_timeout") return "timed out";
+  // Many programs end a connection with a reset.
+  return error && (connectMs === undefined || error !== "connection_terminated") ? "failed" : "allowed";
+}
+
+/** A program chooses its own name. */
+export function programsOf({ programs = [] }: Row): string {
+  return programs.map((name) => printable(shorten(name, 64))).join(", ");
 }

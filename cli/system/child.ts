@@ -51,6 +51,8 @@ export class SignalRelay {
   #child: Child | undefined;
   #hasEnded = false;
   #isInterruptShared = false;
+  /** Ctrl-C has killed the command, or we were told to stop after its end. */
+  isImpatient = false;
 
   constructor() {
     for (const signal of PASSED_SIGNALS) onSignal(signal, () => this.#receive(signal));
@@ -58,7 +60,10 @@ export class SignalRelay {
 
   passTo(child: Child): void {
     this.#child = child;
-    child.ended.then(() => this.#hasEnded = true);
+    child.ended.then(({ signal }) => {
+      this.#hasEnded = true;
+      this.isImpatient = signal === "SIGINT";
+    });
     for (const signal of this.#held) child.kill(signal);
   }
 
@@ -72,6 +77,7 @@ export class SignalRelay {
   #receive(signal: Signal): void {
     const child = this.#child;
     if (!child) return void this.#held.add(signal);
+    if (this.#hasEnded && (signal === "SIGINT" || signal === "SIGTERM")) this.isImpatient = true;
     if (signal === "SIGINT") this.#isInterruptShared = true;
     // A terminal sends Ctrl-C and Ctrl-\ to the command itself, and many commands take a second one for "force".
     if ((signal === "SIGINT" || signal === "SIGQUIT") && isatty(0)) return;

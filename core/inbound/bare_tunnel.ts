@@ -1,5 +1,5 @@
 import type { ProxyError } from "../errors.ts";
-import { refuseIncoming, serveRequest } from "../path/path.ts";
+import { serveRequest, turnAway } from "../path/path.ts";
 import type { Request } from "../path/request.ts";
 import type { Connection } from "./connection.ts";
 
@@ -41,5 +41,5 @@ export function serveBareTunnel(connection: Connection, tunnel: BareTunnel): Pro
       return Promise.resolve(false);
     },
   };
-  return turnedAway ? refuseIncoming(state, request, turnedAway) : serveRequest(state, request);
+  return turnedAway ? turnAway(state, request, turnedAway) : serveRequest(state, request);
 }

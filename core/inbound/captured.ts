@@ -1,11 +1,15 @@
-import { noAnswer, type ProxyError } from "../errors.ts";
+import { noAnswer, ProxyError } from "../errors.ts";
 import type { Credentials } from "../http/basic.ts";
 import { fieldValue, requestParser } from "../http/head.ts";
 import { refusal } from "../http/reply.ts";
-import { type Channel, DONE } from "../io/channel.ts";
+import { Channel, DONE } from "../io/channel.ts";
 import { peek } from "../io/parser.ts";
+import { Watchdog } from "../io/watchdog.ts";
+import { serveRequest } from "../path/path.ts";
+import type { ProxyState } from "../path/proxy_state.ts";
 import { HANDSHAKE_RECORD } from "../policy/client_hello.ts";
 import { authority, parseTarget, type Target } from "../policy/target.ts";
+import { KeptOrigin } from "../route/origin.ts";
 import { speaksHttp } from "../route/upstream.ts";
 import { serveBareTunnel } from "./bare_tunnel.ts";
 import type { Connection, WayIn } from "./connection.ts";
@@ -32,6 +36,32 @@ export function capturedWayIn(target: Target, login?: Credentials): WayIn {
       refuse: (error) => refuse(connection, error),
     });
   };
+}
+
+/** Judges and records a connection that the kernel counted, and that was gone before anyone accepted it. */
+export async function recordUnaccepted(
+  state: ProxyState,
+  { address, target, login }: { address: string; target: Target; login?: Credentials },
+): Promise<void> {
+  const watchdog = new Watchdog();
+  await serveRequest(state, {
+    client: { address, kept: new KeptOrigin() },
+    startedAt: performance.now(),
+    protocol: "captured",
+    version: "1.1",
+    method: "CONNECT",
+    target,
+    fields: [],
+    login,
+    channel: new Channel(new TransformStream()),
+    watchdog,
+    obstacle: new ProxyError("connection_terminated", "the connection was never accepted", {
+      detail: "the program reset it at once, or no file descriptor was free",
+    }),
+    accept: () => DONE,
+    refuse: () => Promise.resolve(true),
+  });
+  watchdog.stop();
 }
 
 /** Most HTTP proxies refuse a tunnel to port 80. So where there may be one, a request for the target goes on as such. */

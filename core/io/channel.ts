@@ -35,6 +35,11 @@ export class Channel {
     return this.#writing !== undefined && !this.closed;
   }
 
+  /** Whether all that was written has left, and FIN behind it. */
+  get hasEnded(): boolean {
+    return this.#ended !== undefined && !this.isWriting;
+  }
+
   get isSleeping(): boolean {
     return this.#sleepTimer !== undefined && !this.closed;
   }

@@ -55,6 +55,8 @@ export interface ProxyRecord {
   /** The client's IP address. */
   client: string;
   user?: string;
+  /** Under `run` on Linux, the name of the process that connected. That process chose it. */
+  program?: string;
   protocol?: Protocol;
   method?: string;
   host?: string;

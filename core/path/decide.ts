@@ -1,6 +1,7 @@
 import { type Findings, ignore, ProxyError, usageError, withFindings } from "../errors.ts";
 import type { Field } from "../http/field_line.ts";
 import { fieldValue } from "../http/head.ts";
+import type { Socket } from "../network.ts";
 import { canReach, type Config, type Profile, profileOf } from "../options/config.ts";
 import { SETTINGS } from "../options/settings.ts";
 import { entriesOf, type Parsed, parseOptions } from "../options/table.ts";
@@ -26,6 +27,8 @@ export interface Route {
   /** For the CONNECT to an HTTP upstream. */
   readonly headers?: readonly Field[];
   readonly onAnswer?: OnAnswer;
+  /** Takes the place of every way out. */
+  dialInside?(): Promise<Socket>;
 }
 
 interface Asker {
@@ -57,7 +60,8 @@ export function decide(context: Context, request: Request, asker: Asker): Route 
   const profile = profileOf(config, asker.user);
   const { rule, refusal, wouldDeny } = judge(profile.policy, target, state.isOwnPort);
   const found = { rule, wouldDeny };
-  if (refusal) throw withFindings(refusal, found);
+  if (refusal) return insideOr(withFindings(refusal, found), { context, request, policy: profile.policy });
+  if (request.obstacle) throw withFindings(request.obstacle, found);
   if (message && requiresTls(config, target)) {
     throw withFindings(notTls("the request is plain HTTP"), { ...found, rule: "require-tls" });
   }
@@ -67,6 +71,17 @@ export function decide(context: Context, request: Request, asker: Asker): Route 
   return askHook(context, request, asker).then((decision) => amended(route, decision), (error) => {
     throw withFindings(error, found);
   });
+}
+
+/** A sandbox's own server needs no rule. If there is none at the target, the refusal stands. */
+function insideOr(
+  refusal: ProxyError,
+  { context, request, policy }: { context: Context; request: Request; policy: Policy },
+): Route {
+  const dial = !request.obstacle && context.state.sandbox?.dialerFor(request.target);
+  if (!dial) throw refusal;
+  const dialInside = (): Promise<Socket> => dial().catch(() => Promise.reject(refusal));
+  return { policy, upstreams: [], found: { rule: "inside the sandbox" }, dialInside };
 }
 
 function amended(route: Route, decision: Parsed<typeof DECISION> | undefined): Route {

@@ -1,4 +1,5 @@
 import { ProxyError } from "../errors.ts";
+import { Channel } from "../io/channel.ts";
 import type { Origin } from "../route/origin.ts";
 import type { Route } from "./decide.ts";
 import { dialDirect } from "./direct.ts";
@@ -8,6 +9,9 @@ import { dialUpstreams } from "./upstreams.ts";
 
 /** Reaches the far side. A name that is looked up here has its addresses vetted first. */
 export function dial(context: Context, request: Request, decided: Route): Promise<Origin> {
+  if (decided.dialInside) {
+    return decided.dialInside().then((socket) => ({ channel: new Channel(socket), connectMs: 0 }));
+  }
   const route = request.wishes ? asWished(decided, request.wishes) : decided;
   return route.upstreams.length > 0
     ? dialUpstreams(context, request, route)

@@ -9,6 +9,7 @@ export class LogEntry {
   readonly id: string;
   readonly incoming: Incoming;
   user?: string;
+  program?: string;
   found: Findings = {};
   origin?: Origin;
   /** Among the open requests. */
@@ -29,6 +30,7 @@ export class LogEntry {
     const time = new Date(Date.now() - elapsed).toISOString();
     const record = { time, id: this.id, client: client.address } as ProxyRecord;
     if (this.user !== undefined) record.user = this.user;
+    if (this.program !== undefined) record.program = this.program;
     if (protocol) record.protocol = protocol;
     if (method) record.method = method;
     if (target) record.host = target.host;

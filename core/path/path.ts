@@ -17,12 +17,13 @@ export async function serveRequest(state: ProxyState, request: Request): Promise
   let allowance: Allowance | undefined;
   let failure: ProxyError | undefined;
   try {
-    if (state.meantTarget) request.target = state.meantTarget(request.target);
+    if (state.supervisor) await state.supervisor.onRequest(entry);
+    if (state.sandbox) request.target = state.sandbox.meantTarget(request.target);
     refuseLoop(state, request);
     watchClient(request);
     const { user } = await identify(context, request);
     entry.user = user;
-    allowance = admit(context, request.client, user);
+    if (!request.obstacle) allowance = admit(context, request.client, user);
     const route = await decide(context, request, { id: entry.id, user });
     entry.found = route.found;
     if (request.message) await forward(context, request, { route, entry, allowance });
@@ -34,6 +35,13 @@ export async function serveRequest(state: ProxyState, request: Request): Promise
   }
   allowance?.release();
   state.record(entry, failure);
+}
+
+/** Refuses a request that the proxy has no room for. A server spends no more on it, and a supervisor wants a verdict. */
+export function turnAway(state: ProxyState, request: Request, reason: ProxyError): Promise<void> {
+  if (!state.supervisor) return refuseIncoming(state, request, reason);
+  request.obstacle = reason;
+  return serveRequest(state, request);
 }
 
 /** Answers and records what a way in could not make a request of. */

@@ -4,12 +4,12 @@ import { LinkedSet } from "../linked_set.ts";
 import type { Network } from "../network.ts";
 import type { Config } from "../options/config.ts";
 import type { IsOwnPort } from "../policy/policy.ts";
-import type { Target } from "../policy/target.ts";
 import { UpstreamHealth } from "../route/health.ts";
 import { Outages } from "../route/outages.ts";
 import { ClientTable } from "./limits.ts";
 import type { LogEntry } from "./log_entry.ts";
 import { Stats } from "./stats.ts";
+import type { Sandbox, Supervisor } from "./supervision.ts";
 
 /** What the requests of one proxy share. */
 export class ProxyState {
@@ -26,8 +26,8 @@ export class ProxyState {
   readonly open: LinkedSet<LogEntry> = new LinkedSet();
   config: Config;
   isDraining = false;
-  /** Where some addresses only stand for names: gives the target that is meant, or throws the refusal. */
-  meantTarget?: (target: Target) => Target;
+  supervisor?: Supervisor;
+  sandbox?: Sandbox;
   #slotsTaken = 0;
   #requests = 0;
 
@@ -44,6 +44,8 @@ export class ProxyState {
   /** Takes one of `maxConnections`, or gives the reason why there is none. */
   takeSlot(): ProxyError | undefined {
     if (this.isDraining) return shuttingDown();
+    const lack = this.sandbox?.lackOfRoom(this.#slotsTaken);
+    if (lack) return lack;
     if (this.#slotsTaken < this.config.settings.maxConnections) return void this.#slotsTaken++;
     return new ProxyError("connection_limit_reached", "the proxy has too many connections", {
       detail: "to allow more, raise --max-connections",

@@ -20,6 +20,8 @@ export interface ClientInfo {
   /** Its certificate's common name, and the CA that vouched for it. */
   readonly certificate?: { readonly name?: string; readonly ca: string };
   readonly kept: KeptOrigin;
+  /** The connection as it was accepted, under any TLS or HTTP/2. */
+  readonly transport?: Channel;
 }
 
 /** Who a client has proved to be, and under which settings. */
@@ -58,6 +60,8 @@ export interface Request extends Incoming {
   /** Set for plain HTTP. Any other request asks for a tunnel. */
   readonly message?: Message;
   readonly wishes?: Wishes;
+  /** Why it cannot be carried, whatever the rules say. They judge it all the same, and their refusal comes first. */
+  obstacle?: ProxyError;
   /** Whether a reset was only the client's way to close its tunnel, as it is a browser's in HTTP/2. */
   wasClosedByClient?(): boolean;
   /** Says yes to a tunnel. */

@@ -50,7 +50,7 @@ export class Engine {
     // IPv4 has one spelling in every runtime. IPv6 may have a zone, or be IPv4 in disguise.
     const address = peer.address.includes(":") && parseLocalAddress(peer.address)?.text || peer.address;
     const connection = new Connection(state, channel, {
-      client: { address, kept: new KeptOrigin() },
+      client: { address, kept: new KeptOrigin(), transport: channel },
       turnedAway,
       watchdog,
     });

@@ -226,6 +226,16 @@ export function plainHttp(test) {
       await (await proxy.send(message("GET / HTTP/1.1"))).text(),
       /^HTTP\/1.1 400 .*this is a proxy.*curl -x/s,
     );
-    assertMatch(await (await proxy.send(message("GET https://a.test/ HTTP/1.1"))).text(), / 400 .*use CONNECT/s);
+    assertMatch(await (await proxy.send(message("GET gopher://a.test/ HTTP/1.1"))).text(), / 400 .*use CONNECT/s);
+  });
+
+  test("judges a request for an https:// URL under its host, and tells an allowed one to use CONNECT", async (world) => {
+    const proxy = await world.proxy({ allow: "a.test:443" });
+    assertMatch(await (await proxy.send(message("GET https://a.test/ HTTP/1.1"))).text(), / 400 .*must use CONNECT/s);
+    const { host, port, status } = await proxy.records.next();
+    assertEquals([host, port, status], ["a.test", 443, 400]);
+    for (const line of ["GET https://no.test/ HTTP/1.1", "TRACE http://no.test/ HTTP/1.1"]) {
+      assertEquals([await proxy.status(message(line)), (await proxy.records.next()).host], [403, "no.test"]);
+    }
   });
 }

@@ -123,7 +123,7 @@ describe("underpass run", () => {
     const watched = await run(["--deny", "ads.test", "--report", "--allow", "b.test"], "b", "a", "ads", "a");
     assertMatch(
       watched.stderr,
-      /DESTINATION +DECISION +COUNT +UP +DOWN\na.test:\d+ +would deny +2 +10 B +10 B\nads.test:\d+ +denied +1 .*\nb.test:\d+ +allowed +1 /,
+      /DESTINATION +DECISION +COUNT +UP +DOWN.*\na.test:\d+ +would deny +2 +10 B +10 B.*\nads.test:\d+ +denied +1 .*\nb.test:\d+ +allowed +1 /,
     );
 
     const { write } = folder(t);
@@ -134,7 +134,10 @@ describe("underpass run", () => {
       { input: forged },
     );
     assertMatch(learnt.stderr, /read 4 records; skipped 6 lines/);
-    assertMatch(learnt.stdout, /^#.*\na.test:\d+ +# 2\nb.test:\d+ +# 1\n\n# Refused:\n# ads.test:\d+ +# 1; .*\n$/);
+    assertMatch(
+      learnt.stdout,
+      /^#.*\na.test:\d+ +# 2( by \S+)?\nb.test:\d+ +# 1( by \S+)?\n\n# Refused:\n# ads.test:\d+ +# 1( by \S+)?; .*\n$/,
+    );
     assertEquals(
       (await run(["--allow-file", write("allow.txt", learnt.stdout)], "a", "b", "c", "ads")).stdout,
       "200\n200\n403\n403\n",

@@ -1,42 +1,14 @@
-import { readFileSync, realpathSync } from "node:fs";
+import { readFileSync } from "node:fs";
 import net from "node:net";
 import { describe } from "node:test";
 import { ROOT } from "../../scripts/runtimes.ts";
-import { assertEquals, assertMatch, assertNotMatch } from "../support/assert.ts";
+import { assertEquals, assertMatch } from "../support/assert.ts";
 import { ca } from "../support/certificates.ts";
 import { RUNTIME } from "../support/processes.ts";
 import { dial, echoOrigin, freePort } from "../support/sockets.ts";
 import { pick, test } from "../support/test.ts";
-import {
-  allowing,
-  answers,
-  ISOLATE,
-  onWorkstation,
-  ordinaryUser,
-  outcomes,
-  ownAddress,
-  ROOT_ONLY,
-} from "./ordinary_user.ts";
-import { onPath, PAGE, site } from "./support.ts";
-
-/** `echo(host, port)` prints what came back, or the error's name. */
-const ECHO = `import socket
-def echo(host, port):
-  try:
-    with socket.create_connection((host, port), 20) as s: s.sendall(b"hi"); print(s.recv(2).decode())
-  except OSError: print("failed")
-`;
-
-/** Runs Python, which knows nothing of proxies here, and gives its lines and the records. */
-async function python(user, flags, program) {
-  user.write("program.py", ECHO + program);
-  const ended = await user.run(["--isolate", "--log", "json", ...flags], "exec /usr/bin/python3 program.py");
-  const records = ended.stderr.match(/^\{.*/gm)?.map((line) => JSON.parse(line)) ?? [];
-  return { ...ended, lines: ended.stdout.trim().split("\n"), records };
-}
-
-const summary = (records) =>
-  records.map(({ protocol, host, port, status }) => `${protocol} ${host} ${port} ${status}`).sort();
+import { allowing, answers, ISOLATE, ordinaryUser, outcomes, ownAddress, ROOT_ONLY } from "./ordinary_user.ts";
+import { ECHO, python, summary } from "./python.ts";
 
 async function echoOn(t, host) {
   const server = net.createServer((socket) => socket.on("error", () => {}).pipe(socket));
@@ -258,22 +230,4 @@ while True: threading.Thread(target=serve, args=server.accept()[:1]).start()`,
     );
     assertEquals(stdout, "hi\nfailed\nfailed\n".repeat(2), stderr);
   });
-
-  test("carries names without nftables, and says what it could not see", async (t) => {
-    const [{ plainPort }, user] = [await site(t), await ordinaryUser(t)];
-    const script = `curl -s --noproxy '*' site.test:${plainPort}; nc -z 203.0.113.7 80 || echo " failed"`;
-    const command = user.command([...ISOLATE, ...allowing(plainPort)], script);
-    const nft = realpathSync(onPath("nft"));
-    for (
-      const [mounts, advice] of [
-        [["--tmpfs", nft.replace(/\/nft$/, "")], /failed unseen; to see them, install nftables$/m],
-        [["--ro-bind", "/bin/false", nft], /failed unseen; that takes a kernel with nf_tables/],
-      ]
-    ) {
-      const { stdout, stderr } = await onWorkstation(user, mounts, command).ended;
-      assertEquals(stdout, `${PAGE} failed\n`, stderr);
-      assertMatch(stderr, advice);
-    }
-    assertNotMatch((await user.run(ISOLATE, "true")).stderr, /unseen/);
-  }, ROOT_ONLY);
 });

@@ -2,10 +2,12 @@ import { chmodSync, existsSync, mkdirSync, readFileSync, renameSync, symlinkSync
 import net from "node:net";
 import process from "node:process";
 import { describe } from "node:test";
+import { rootOf } from "../../scripts/debian.ts";
+import { ROOT } from "../../scripts/runtimes.ts";
 import { assertEquals, assertMatch, assertNotMatch } from "../support/assert.ts";
 import { folder } from "../support/processes.ts";
 import { eventually, test } from "../support/test.ts";
-import { ISOLATE, onWorkstation, ordinaryUser, ROOT_ONLY } from "./ordinary_user.ts";
+import { allowing, ISOLATE, onWorkstation, ordinaryUser, ROOT_ONLY, UID } from "./ordinary_user.ts";
 import { onPath, PAGE, site } from "./support.ts";
 
 /** Root's files, which everyone may read. */
@@ -43,6 +45,97 @@ print(subprocess.check_output(["curl", "-s", f"myapp.test:{own.server_port}/page
       assertEquals(stdout, "user deploy\nport 2222\nwrapped\nlocked\nbuild1.corp.test build1.corp.test\nown\n", stderr);
     }
   }, ROOT_ONLY);
+
+  test("reaches its own server at localhost and [::1], where the hosts file has both", async (t) => {
+    const user = await ordinaryUser(t, {
+      "own.cjs": `const server = require("http").createServer((_, response) => response.end("own"));
+        server.listen(0, "localhost", async () => {
+          const { address, port } = server.address();
+          console.log(address, await (await fetch("http://localhost:" + port)).text());
+          const get = 'import sys, urllib.request as r; print(r.urlopen(sys.argv[1]).read().decode())';
+          require("child_process").execFile("/usr/bin/python3", ["-c", get, "http://[::1]:" + port], (error, text) => {
+            console.log(error ?? text.trim());
+            process.exit();
+          });
+        });`,
+    });
+    const hosts = [
+      "--bind",
+      `${systemFiles(t, { hosts: "127.0.0.1 localhost\n::1 localhost\n" })}/hosts`,
+      "/etc/hosts",
+    ];
+    const { status, stdout, stderr } = await onWorkstation(
+      user,
+      hosts,
+      user.command([...ISOLATE, "--fail-on-deny"], "node own.cjs"),
+    ).ended;
+    assertEquals([status, stdout], [0, "::1 own\nown\n"], stderr);
+    const refused = await user.run([...ISOLATE, "--fail-on-deny"], "curl -s --noproxy '' 'http://[::1]:9'");
+    assertMatch(refused.stderr, /^\[::1\]:9 +denied /m);
+  }, ROOT_ONLY);
+
+  test("is the same user, if that comes from a directory service", async (t) => {
+    const user = await ordinaryUser(t);
+    const without = (name) => readFileSync(`/etc/${name}`, "utf8").replace(/^daemon:.*\n/m, "");
+    const [person, group] = [{ userName: "ann", uid: UID, gid: UID, homeDirectory: user.home }, {
+      groupName: "staff9",
+      gid: UID,
+    }];
+    const system = systemFiles(t, {
+      "passwd": without("passwd"),
+      "group": without("group"),
+      "nsswitch.conf": "passwd: files systemd\ngroup: files systemd\nhosts: files dns\n",
+      ...Object.fromEntries(
+        [["ann.user", person], [`${UID}.user`, person], ["staff9.group", group], [`${UID}.group`, group]]
+          .map(([name, entry]) => [`run/userdb/${name}`, JSON.stringify(entry)]),
+      ),
+    });
+    const mounts = ["passwd", "group", "nsswitch.conf"].flatMap((
+      name,
+    ) => ["--bind", `${system}/${name}`, `/etc/${name}`]);
+    const script = "whoami; id -gn; ssh -F none -G a.test | grep '^user '";
+    for (const command of [["sh", "-c", script], user.command(ISOLATE, script)]) {
+      const { stdout, stderr } = await onWorkstation(user, [...mounts, "--bind", `${system}/run`, "/run"], command)
+        .ended;
+      assertEquals(stdout, "ann\nstaff9\nuser ann\n", stderr);
+    }
+  }, ROOT_ONLY);
+
+  test("can use Python's httpx", async (t) => {
+    const [{ plainPort }, user] = [await site(t), await ordinaryUser(t)];
+    const get = `import httpx; print(httpx.__version__[:4], httpx.get("http://site.test:${plainPort}").text)`;
+    const { stdout, stderr } = await onWorkstation(
+      user,
+      ["--ro-bind", `${rootOf("trixie")}/usr/lib/python3/dist-packages`, "/srv"],
+      user.command([...ISOLATE, ...allowing(plainPort)], `/usr/bin/python3 -c '${get}'`),
+      { PYTHONPATH: "/srv" },
+    ).ended;
+    assertEquals(stdout, `0.28 ${PAGE}\n`, stderr);
+  }, ROOT_ONLY);
+
+  test("keeps its mocks, as no tool is switched over to the proxy", async (t) => {
+    const [{ plainPort }, user] = [await site(t), await ordinaryUser(t)];
+    user.write(
+      "mocked.mjs",
+      `import nock from "/srv/node_modules/nock/dist/index.js";
+      nock("http://site.test:${plainPort}").get("/").reply(200, "mocked");
+      console.log(await (await fetch("http://site.test:${plainPort}")).text(), process.env.JAVA_TOOL_OPTIONS);`,
+    );
+    const script = "/srv/node_modules/node/bin/node mocked.mjs";
+    for (const command of [["sh", "-c", script], user.command([...ISOLATE, ...allowing(plainPort)], script)]) {
+      const { stdout, stderr } = await onWorkstation(user, ["--ro-bind", ROOT, "/srv"], command).ended;
+      assertEquals(stdout, "mocked undefined\n", stderr);
+    }
+  }, ROOT_ONLY);
+
+  test("is told how to reach the host's localhost, if a rule names too many ports", async (t) => {
+    const [{ plainPort }, user] = [await site(t), await ordinaryUser(t)];
+    const script = `curl -s localhost:${plainPort}`;
+    const { stderr } = await user.run([...ISOLATE, "--allow", "localhost:*"], script);
+    assertMatch(stderr, /leaves out 1-65535; name each port that the command needs/);
+    const [, rule] = /not carried .* add --allow (\S+)$/m.exec(stderr);
+    assertEquals((await user.run([...ISOLATE, "--allow", "localhost:*", "--allow", rule], script)).stdout, PAGE);
+  });
 
   test("has a short name judged as it wrote it, and outlives a new resolv.conf", async (t) => {
     const [{ plainPort }, user] = [await site(t), await ordinaryUser(t, {}, { db: ["127.0.0.1"] })];

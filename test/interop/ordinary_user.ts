@@ -6,6 +6,7 @@ import process from "node:process";
 import { BINARIES, BUNDLE } from "../../scripts/runtimes.ts";
 import { dnsServer } from "../support/dns_server.ts";
 import { folder, RUNTIME, start } from "../support/processes.ts";
+import { onPath } from "./support.ts";
 
 export const ROOT_ONLY = { skip: process.getuid() !== 0 };
 /** Not 65534, to whom root's files would look like its own inside. */
@@ -64,7 +65,16 @@ export async function ordinaryUser(t, files = {}, names = {}) {
 
 /** Runs a command as `user` on a machine that has this name and these `mounts`, which are root's. */
 export function onWorkstation(user, mounts, command, env = {}) {
-  const machine = ["bwrap", "--dev-bind", "/", "/", "--unshare-uts", "--hostname", "build1.corp.test", ...mounts];
+  const machine = [
+    onPath("bwrap"),
+    "--dev-bind",
+    "/",
+    "/",
+    "--unshare-uts",
+    "--hostname",
+    "build1.corp.test",
+    ...mounts,
+  ];
   const asUser = ["setpriv", "--reuid", UID, "--regid", UID, "--clear-groups", "--inh-caps=-all"].map(String);
   const running = user.begin([...machine, ...asUser, ...command], env, { user: {} });
   running.child.stdin.end();
@@ -74,8 +84,9 @@ export function onWorkstation(user, mounts, command, env = {}) {
 /** Gives the tests' own network one more address, for the length of a test. */
 export function ownAddress(t, address) {
   assertNoRouteOut();
-  const ip = (verb) => execFileSync("ip", ["address", verb, address, "dev", "lo"]);
-  ip("add");
+  const ip = (verb, ...flags) => execFileSync("ip", ["address", verb, address, "dev", "lo", ...flags]);
+  // An IPv6 address cannot be bound while the kernel checks it for duplicates.
+  ip("add", ...address.includes(":") ? ["nodad"] : []);
   t.defer(() => ip("del"));
 }
 

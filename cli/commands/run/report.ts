@@ -6,7 +6,7 @@ import type { ProxyRecord } from "../../../mod.ts";
 import type { Misses } from "../../isolate/outside/misses.ts";
 import { formatSize, withoutTarget } from "../../output/log.ts";
 import { say, stderr } from "../../output/streams.ts";
-import { outcomeOf, Tally } from "../../output/tally.ts";
+import { outcomeOf, programsOf, Tally } from "../../output/tally.ts";
 import { variable } from "../../system/variables.ts";
 
 const MAX_ROWS = 10_000;
@@ -38,7 +38,7 @@ export class Report {
       : record;
     if (noted.reason) noted.reason = this.#withSafeAdvice(noted.reason);
     const isFirst = this.#tally.add({ ...noted, host, port }, outcome);
-    return { noted, isNews: isFirst && (outcome === "denied" || outcome === "failed") };
+    return { noted, isNews: isFirst && outcome !== "allowed" && outcome !== "would deny" };
   }
 
   /** With `isWatching` there is no allow list, and the first rule would refuse all else. */
@@ -63,9 +63,13 @@ export class Report {
     }
   }
 
-  statusForRefusals(): number {
-    if (this.#refusals === 0) return 0;
-    say(`failing because of --fail-on-deny: ${this.#refusals} refused`);
+  statusForRefusals(misses: Misses | undefined): number {
+    const reasons = [
+      ...this.#refusals > 0 ? [`${this.#refusals} refused`] : [],
+      ...misses?.isReconciled === false ? ["not every connection could be judged"] : [],
+    ];
+    if (reasons.length === 0) return 0;
+    say(`failing because of --fail-on-deny: ${reasons.join(", and ")}`);
     return 1;
   }
 
@@ -84,13 +88,15 @@ export class Report {
         String(row.count),
         formatSize(row.bytesUp),
         formatSize(row.bytesDown),
+        programsOf(row),
         row.outcome === "allowed" ? "" : printable(withoutTarget(row.reason ?? "", authority(row), row.host)),
       ]),
       ...(misses ? missRows(misses, { asked, isWatching }) : []).map((
         [where, what, why],
-      ) => [where, what, "", "", "", this.#withSafeAdvice(why)]),
+      ) => [where, what, "", "", "", "", this.#withSafeAdvice(why)]),
     ];
-    return cells.length === 0 ? [] : aligned([["DESTINATION", "DECISION", "COUNT", "UP", "DOWN", ""], ...cells]);
+    const heading = ["DESTINATION", "DECISION", "COUNT", "UP", "DOWN", rows.some(programsOf) ? "PROGRAM" : "", ""];
+    return cells.length === 0 ? [] : aligned([heading, ...cells]);
   }
 }
 
@@ -127,7 +133,8 @@ function aligned(table: string[][]): string[] {
   const widths = table[0].map((_, column) => Math.max(...table.map((cells) => cells[column].length)));
   const isNumber = (column: number): boolean => column >= 2 && column <= 4;
   return table.map((cells) =>
-    cells.map((cell, i) => isNumber(i) ? cell.padStart(widths[i]) : cell.padEnd(widths[i])).join("  ").trimEnd()
+    cells.map((cell, i) => isNumber(i) ? cell.padStart(widths[i]) : cell.padEnd(widths[i])).filter(Boolean).join("  ")
+      .trimEnd()
   );
 }
 

@@ -2,12 +2,10 @@ import { runtime } from "../../../adapters/current.ts";
 import { usageError } from "../../../core/errors.ts";
 import type { Credentials } from "../../../core/http/basic.ts";
 import { boolean, credentials, listOf } from "../../../core/options/values.ts";
-import type { LogEntry } from "../../../core/path/log_entry.ts";
 import { LOOPBACK_RULES } from "../../../core/policy/rule.ts";
 import { startProxy } from "../../../library/serve.ts";
 import type { ProxyRecord, ServeOptions } from "../../../mod.ts";
-import { isolatingRuntime, startIsolated } from "../../isolate/outside/isolated.ts";
-import { flush, MAX_FLUSH_MS } from "../../output/flush.ts";
+import { type Delivery, type Inside, isolatingRuntime, startIsolated } from "../../isolate/outside/isolated.ts";
 import { RecordLog } from "../../output/log.ts";
 import { sayOutage } from "../../output/outages.ts";
 import { stderr } from "../../output/streams.ts";
@@ -19,8 +17,10 @@ import { type ChildOptions, loadStarter, SignalRelay } from "../../system/child.
 import { dieOfInterrupt, onSignal } from "../../system/signals.ts";
 import { isPermitted, variable } from "../../system/variables.ts";
 import { check } from "../check.ts";
+import { drain } from "./drain.ts";
 import { inheritedRoute } from "./inherited_route.ts";
 import { Report } from "./report.ts";
+import { Requests } from "./requests.ts";
 import { commandEnvironment } from "./tool_variables.ts";
 
 export async function runCommand({ flags, afterDashes: command }: Args): Promise<number> {
@@ -39,7 +39,9 @@ export async function runCommand({ flags, afterDashes: command }: Args): Promise
   const log = new RecordLog(stderr);
   await settings.blame(() => log.configure(settings));
   for (const signal of ["SIGHUP", "SIGUSR1"] as const) onSignal(signal, () => log.reopen());
+  const requests = new Requests();
   function onRecord(record: ProxyRecord): unknown {
+    requests.onEnd(record.id);
     const { noted, isNews } = report.add(record);
     return log.write(noted, { isNews });
   }
@@ -50,14 +52,16 @@ export async function runCommand({ flags, afterDashes: command }: Args): Promise
   const options = optionsFrom(settings);
   const { server, engine } = await settings.blame(() => startProxy(isIsolated ? isolatingRuntime() : runtime, options));
   engine.state.outages.onChange = sayOutage;
+  engine.state.supervisor = requests;
 
   const login = loginOf(options);
-  const environment = (ownHosts?: string[]): ChildOptions["env"] =>
-    commandEnvironment(withLogin(server.url, login), ownHosts);
+  const environment = (inside?: Inside): ChildOptions["env"] =>
+    commandEnvironment(withLogin(server.url, login), inside);
   const signals = new SignalRelay();
   const isolated = isIsolated
     ? await startIsolated(command, { url: server.url, login, engine, settings, environment })
     : undefined;
+  if (isolated) requests.programs.findOwners = isolated.findOwners;
   const child = isolated ?? (await loadStarter())(command, { env: environment() });
   signals.passTo(child);
   reloader.start(settings, (next) => {
@@ -68,18 +72,17 @@ export async function runCommand({ flags, afterDashes: command }: Args): Promise
   });
   const { status, signal } = await child.ended;
 
-  await flush(server.close({ grace: 2 * MAX_FLUSH_MS }), () => [...engine.state.open].some(isUploadHeldUp));
+  const delivery: Delivery = {
+    isSending: () => requests.isSending(),
+    hasUndelivered: () => requests.hasUndelivered(),
+    isImpatient: () => signals.isImpatient,
+  };
+  const misses = isolated ? await isolated.close(delivery) : void await drain(server, delivery);
   await server.close({ grace: 0 });
-  const misses = await isolated?.close();
   await log.flush();
   report.print(misses, { isWatching: engine.state.config.everyone.policy.allow.isDefault });
   if (signal === "SIGINT" && await signals.sharesInterrupt()) await stderr.flush().then(dieOfInterrupt);
-  return status === 0 && failOnDeny ? report.statusForRefusals() : status;
-}
-
-/** By a slow server, or by --max-bandwidth. */
-function isUploadHeldUp({ incoming, origin }: LogEntry): boolean {
-  return origin!.channel.isWriting || incoming.channel!.isSleeping;
+  return status === 0 && failOnDeny ? report.statusForRefusals(misses) : status;
 }
 
 function allowListIn({ options, config }: Gathered, flags: Args["flags"]): string | undefined {

@@ -1,6 +1,7 @@
 // The environment that brings each tool through the proxy, also one that has a proxy in its own config.
 
 import process from "node:process";
+import type { Inside } from "../../isolate/outside/isolated.ts";
 import { ownCommand } from "../../system/self.ts";
 
 type Environment = Record<string, string | undefined>;
@@ -8,24 +9,31 @@ type Environment = Record<string, string | undefined>;
 /** Exceptions, other proxies and our own logins would all be ways round this proxy. */
 const WITHHELD =
   /^(?:(?:no|all|ftp|https?|grpc|no_grpc|pip)_proxy|(?:npm_config|yarn)_(?:https?[_-]|no[_-]?)?proxy|UNDERPASS_(?:UPSTREAM|USER))$/i;
-const OWN_LOOPBACK = ["localhost", ".localhost", "127.0.0.1", "127.0.0.0/8", "::1", "[::1]", "0.0.0.0"];
+/** Python's httpx does not start if an address here is in brackets. */
+const OWN_LOOPBACK = ["localhost", ".localhost", "127.0.0.1", "127.0.0.0/8", "::1", "0.0.0.0"];
 const JAVA_LOOPBACK = ["localhost", "*.localhost", "127.*", "[::1]", "0.0.0.0"];
 
-/** With `ownHosts` the command is isolated: those and loopback are its own, and ssh needs no help. */
-export function commandEnvironment(url: string, ownHosts?: string[]): Environment {
-  const exceptions = ownHosts && [...new Set([...OWN_LOOPBACK, ...ownHosts])].join(",");
+/** With `inside` the command is isolated: loopback is its own, and ssh needs no help. */
+export function commandEnvironment(url: string, inside?: Inside): Environment {
+  const exceptions = inside && [...new Set([...OWN_LOOPBACK, ...inside.ownHosts])].join(",");
+  const javaExceptions = inside ? [...new Set([...JAVA_LOOPBACK, ...inside.ownHosts])].join("|") : "";
   const inherited = Object.fromEntries(Object.entries(process.env).filter(([name]) => !WITHHELD.test(name)));
+  // Capture needs no tool to be switched over, and one that is would behave differently: it would pass by its mocks.
+  const needsSwitches = !inside?.isCaptured;
   const proxies = [
-    ["HTTPS_PROXY", "HTTP_PROXY", "https_proxy", "http_proxy", "grpc_proxy", "PIP_PROXY"],
-    ["npm_config_proxy", "npm_config_https_proxy", "YARN_HTTP_PROXY", "YARN_HTTPS_PROXY"],
+    ["HTTPS_PROXY", "HTTP_PROXY", "https_proxy", "http_proxy"],
+    // These tools follow the four above, unless their own config names another proxy.
+    ["PIP_PROXY", "npm_config_proxy", "npm_config_https_proxy", "YARN_HTTP_PROXY", "YARN_HTTPS_PROXY"],
+    needsSwitches ? ["grpc_proxy"] : [],
   ].flat();
+  const hasJavaProxy = /\.proxyHost=/.test(inherited.JAVA_TOOL_OPTIONS ?? "");
   return {
     ...inherited,
     ...Object.fromEntries(proxies.map((name) => [name, url])),
-    NODE_USE_ENV_PROXY: "1",
+    ...needsSwitches && { NODE_USE_ENV_PROXY: "1" },
     // npm passes over an empty variable, and would take the exceptions in its own config.
     npm_config_noproxy: exceptions ?? "nothing.invalid",
-    ...forJava(inherited, new URL(url), ownHosts ? [...new Set([...JAVA_LOOPBACK, ...ownHosts])].join("|") : ""),
+    ...(needsSwitches || hasJavaProxy) && forJava(inherited, new URL(url), javaExceptions),
     ...withGitSetting(inherited, "http.proxy", url),
     ...exceptions ? { NO_PROXY: exceptions, no_proxy: exceptions } : forGitOverSsh(inherited),
   };

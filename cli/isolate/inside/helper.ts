@@ -5,15 +5,20 @@ import { once } from "node:events";
 import { chmodSync } from "node:fs";
 import net from "node:net";
 import process from "node:process";
+import { codeOf } from "../../../adapters/errors.ts";
 import { BACKLOG } from "../../../adapters/runtime.ts";
 import { ignore, messageOf, usageError } from "../../../core/errors.ts";
 import { stderr } from "../../output/streams.ts";
 import { type Child, loadStarter, PASSED_SIGNALS } from "../../system/child.ts";
 import { onSignal } from "../../system/signals.ts";
+import { ownersOf } from "../../system/socket_owners.ts";
 import { type Order, RECEIPT, type Reply } from "../orders.ts";
-import { capture, listMisses } from "./capture.ts";
+import { capture } from "./capture.ts";
+import { countAlso, type Counting, countQueued, readCounts } from "./counts.ts";
 import { withholdDescriptors } from "./descriptors.ts";
+import { endLeftovers, hasLeftovers } from "./leftovers.ts";
 
+let counting: Counting = { families: [] };
 let command: Child | undefined;
 let lastSent: Promise<void> = Promise.resolve();
 let onReceipt = ignore;
@@ -26,7 +31,10 @@ export async function helperCommand(): Promise<number> {
   process.on("message", (order: Order | typeof RECEIPT) => {
     if (order === RECEIPT) return onReceipt();
     const { id } = order;
-    obey(order, start).then((result) => send({ id, result }), (error) => send({ id, error: messageOf(error) }));
+    obey(order, start).then(
+      (result) => send({ id, result }),
+      (error) => send({ id, error: messageOf(error), code: codeOf(error) }),
+    );
   });
   send({ id: 0 });
   await once(process, "disconnect");
@@ -35,8 +43,13 @@ export async function helperCommand(): Promise<number> {
 
 async function obey({ id, name, detail }: Order, start: Awaited<ReturnType<typeof loadStarter>>): Promise<unknown> {
   switch (name) {
-    case "capture":
-      return capture(detail);
+    case "capture": {
+      const captured = capture(detail);
+      counting = { nft: detail.nft, families: captured.families };
+      return captured;
+    }
+    case "countAlso":
+      return countAlso(counting, detail);
     case "listen": {
       const server = net.createServer().listen({ host: detail.address, port: detail.port, backlog: BACKLOG });
       await once(server, "listening");
@@ -57,12 +70,19 @@ async function obey({ id, name, detail }: Order, start: Awaited<ReturnType<typeo
       if (detail.privateFolder) chmodSync(detail.privateFolder, 0o700);
       withholdDescriptors();
       command = start(detail.command, detail);
-      return command.ended.finally(() => stderr.flush());
+      const ending = await command.ended.finally(() => stderr.flush());
+      return { ...ending, hasLeftovers: hasLeftovers() };
     }
     case "signal":
       return command?.kill(detail);
-    case "listMisses":
-      return listMisses(detail);
+    case "findOwners":
+      return ownersOf(detail);
+    case "endLeftovers":
+      return endLeftovers();
+    case "countQueued":
+      return countQueued();
+    case "readCounts":
+      return readCounts(counting);
   }
 }
 

@@ -7,7 +7,8 @@ import { runtime } from "../../../adapters/current.ts";
 import type { Listener, OnSocket } from "../../../adapters/runtime.ts";
 import { ignore } from "../../../core/errors.ts";
 import type { Socket } from "../../../core/network.ts";
-import { type Endpoint, type Orders, RECEIPT, type Reply } from "../orders.ts";
+import type { Endpoint } from "../../system/tcp_table.ts";
+import { type Orders, RECEIPT, type Reply } from "../orders.ts";
 
 /** For the helper to start, and for each order but `run`. */
 const TIMEOUT_MS = 30_000;
@@ -90,11 +91,11 @@ export class HelperLink {
   #reply(id: number, timeoutMs: number | undefined, take?: Waiting["take"]): Promise<unknown> {
     return new Promise((resolve, reject) => {
       const timer = timeoutMs && setTimeout(() => settle({ error: "the helper did not answer" }), timeoutMs);
-      const settle: Waiting["settle"] = ({ result, error }) => {
+      const settle: Waiting["settle"] = ({ result, error, code }) => {
         clearTimeout(timer);
         this.#waiting.delete(id);
         if (error === undefined) resolve(result);
-        else reject(new Error(String(error)));
+        else reject(Object.assign(new Error(String(error)), { code }));
       };
       this.#waiting.set(id, { take, settle });
     });

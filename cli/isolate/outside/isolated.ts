@@ -5,15 +5,17 @@ import { tmpdir } from "node:os";
 import process from "node:process";
 import { runtime } from "../../../adapters/current.ts";
 import type { Runtime } from "../../../adapters/runtime.ts";
-import { ignore, messageOf, usageError } from "../../../core/errors.ts";
+import { ignore, usageError } from "../../../core/errors.ts";
 import type { Credentials } from "../../../core/http/basic.ts";
+import type { Ends } from "../../../core/network.ts";
 import { parseAddress } from "../../../core/policy/address.ts";
 import type { Engine } from "../../../core/server/engine.ts";
-import { say } from "../../output/streams.ts";
+import { flush } from "../../output/flush.ts";
+import { say, stderr } from "../../output/streams.ts";
 import type { Gathered } from "../../settings/sources.ts";
 import type { Child, ChildOptions, Ending } from "../../system/child.ts";
-import { OWN_ADDRESS } from "../orders.ts";
-import { type Misses, missesOf } from "./misses.ts";
+import { dialledBy, OWN_ADDRESSES } from "../redirect.ts";
+import { type Misses, reconcile, whatIsNotCaptured } from "./misses.ts";
 import { isInBlock, PUBLIC_BLOCK, standsForNoName } from "./names.ts";
 import { InnerNetwork } from "./network.ts";
 import { carriedPorts } from "./ports.ts";
@@ -23,7 +25,7 @@ import { innerHosts, namesIn } from "./sandbox/etc.ts";
 import { watchCovers } from "./sandbox/lost_covers.ts";
 import { checkReload } from "./sandbox/own_files.ts";
 import { privateRunFolder } from "./sandbox/run_folder.ts";
-import { checkSystem, findPrograms } from "./sandbox/system.ts";
+import { checkSystem, findPrograms, whyNoListener } from "./sandbox/system.ts";
 import { reclaimTerminal } from "./terminal.ts";
 
 /** The helper needs a few capabilities, and the command none. */
@@ -34,21 +36,37 @@ export interface Isolation {
   url: string;
   login?: Credentials;
   engine: Engine;
-  /** `ownHosts` are the command's own, besides loopback. */
-  environment(ownHosts: string[]): ChildOptions["env"];
+  environment(inside: Inside): ChildOptions["env"];
+}
+
+export interface Inside {
+  /** The command's own, besides loopback. */
+  ownHosts: string[];
+  isCaptured: boolean;
+}
+
+/** What the end of a run waits for. */
+export interface Delivery {
+  /** Whether bytes from a client wait for a dial, a slow server or --max-bandwidth. */
+  isSending(): boolean;
+  /** Whether a client's stream has yet to be passed on to its end. */
+  hasUndelivered(): boolean;
+  isImpatient(): boolean;
 }
 
 export interface Isolated extends Child {
   /** Calls `apply`, unless the command could have had a hand in these settings. */
   reload(settings: Gathered, apply: () => void): Promise<void>;
-  /** Ends all that the command left running. */
-  close(): Promise<Misses>;
+  /** Names the program behind each connection that was accepted inside. */
+  findOwners(ends: Ends[]): Promise<(string | null)[]>;
+  /** Ends all that the command left running, and waits until each of its connections is carried or recorded. */
+  close(delivery: Delivery): Promise<Misses>;
 }
 
 /** The runtime for the proxy of such a run. It dials no address that stands for a name, unless an outer run gave it. */
 export function isolatingRuntime(): Runtime {
   checkSystem();
-  if (runtime.isLocal(OWN_ADDRESS)) return runtime;
+  if (runtime.isLocal(OWN_ADDRESSES[4])) return runtime;
   const dial: Runtime["dial"] = (address, ...rest) =>
     isInBlock(parseAddress(address), PUBLIC_BLOCK) ? Promise.reject(standsForNoName()) : runtime.dial(address, ...rest);
   return { ...runtime, dial };
@@ -70,39 +88,51 @@ export async function startIsolated(command: string[], isolation: Isolation): Pr
   const stopWatching = watchCovers(covers);
   const capture = await helper.ask("capture", programs);
   const network = new InnerNetwork(helper, engine, { captured: capture.families, login });
-  await network.open(url).catch((error) => {
-    throw usageError(`--isolate could not listen inside, so the command was not run: ${messageOf(error)}`, error);
+  await network.open(url, carried).catch((error) => {
+    throw whyNoListener(error);
   });
-  await network.carry(carried);
   published.open(helper);
+  if (capture.problem) say(`warning: ${whatIsNotCaptured(capture)}`);
+  await stderr.flush();
 
+  let hasLeftovers = false;
   const ended = helper.ask("run", {
     command: [...programs.setpriv ? [programs.setpriv, ...DROP_CAPABILITIES] : [], ...command],
     env: {
-      ...isolation.environment([OWN_ADDRESS, ...ownNames.keys()]),
+      ...isolation.environment({
+        ownHosts: [...Object.values(OWN_ADDRESSES), ...ownNames.keys()],
+        isCaptured: capture.families.length > 0,
+      }),
       // It is the working folder, say, and has to stay in sight.
       ...settings.run.writable && view.accessTo(realpathSync(tmpdir())) === "read" && { TMPDIR: "/var/tmp" },
     },
     cwd: process.cwd(),
     privateFolder: privateRunFolder(),
-  }).then(({ status, signal }): Ending => ({ status: Number(status) & 0xff, signal })).catch(() => {
+  }).then((ending): Ending => {
+    hasLeftovers = ending.hasLeftovers;
+    return { status: Number(ending.status) & 0xff, signal: ending.signal };
+  }).catch(() => {
     say("the helper inside has ended, and the command with it");
     return { status: 1 };
   });
   return {
-    ended: ended.finally(() => (reclaimTerminal(), network.acceptLast())),
+    ended: ended.finally(reclaimTerminal),
     kill: (signal) => void helper.ask("signal", signal).catch(ignore),
     async reload(after, apply) {
       checkReload(view, { before: settings, after });
       apply();
       await network.carry(carriedPorts(engine.state.config, ownNames).filter(({ port }) => !publish.includes(port)));
     },
-    async close() {
-      const misses = await missesOf(helper, { network, programs, published: publish, ...capture });
+    findOwners: (ends) => helper.ask("findOwners", ends.map((end) => ({ port: end.remote.port, to: dialledBy(end) }))),
+    async close({ isSending, hasUndelivered, isImpatient }) {
+      const isOver = (): boolean => engine.connections.size === 0;
+      if (hasLeftovers) await flush({ isOver, isHeldUp: isSending, isImpatient });
+      const misses = await reconcile(helper, { network, capture, published: publish });
+      await flush({ isOver, isHeldUp: hasUndelivered, isImpatient });
       await helper.end();
       stopWatching();
       reclaimTerminal();
-      await published.close();
+      await published.close(isImpatient);
       return misses;
     },
   };

@@ -1,13 +1,13 @@
 // What the command tried that made no record, and what could not be seen at all.
 
+import { messageOf } from "../../../core/errors.ts";
 import { parseAddress } from "../../../core/policy/address.ts";
 import { authority } from "../../../core/policy/target.ts";
-import type { Orders, Programs } from "../orders.ts";
+import { counted } from "../../../core/text.ts";
+import type { Capture } from "../orders.ts";
 import type { HelperLink } from "./helper_link.ts";
 import type { InnerNetwork } from "./network.ts";
 import { hostPorts } from "./ports.ts";
-
-const PACKAGES = { nft: "nftables", ip: "iproute2", setpriv: "util-linux" };
 
 export interface Misses {
   lookups: Iterable<string>;
@@ -17,42 +17,47 @@ export interface Misses {
   /** Where nothing listened inside, and something does on the host. */
   hostPorts: number[];
   isCaptured: boolean;
+  /** Whether the kernel's count shows that no connection went without a record. */
+  isReconciled: boolean;
   blindSpots: string[];
 }
 
-type Capture = ReturnType<Orders["capture"]> & { programs: Programs };
-
-export async function missesOf(
+/** Ends what the command left running, so that the kernel's count is final, and accounts for all that it shows. */
+export async function reconcile(
   helper: HelperLink,
-  capture: Capture & { network: InnerNetwork; published: readonly number[] },
+  { network, capture, published }: { network: InnerNetwork; capture: Capture; published: readonly number[] },
 ): Promise<Misses> {
-  const { network: { names, refusedLookups }, programs, families, published } = capture;
-  const isCaptured = families.length > 0;
+  const { names, refusedLookups } = network;
+  const isCaptured = capture.families.length > 0;
   const blindSpots = [
-    ...whatWasNotCaptured(capture),
+    ...capture.problem ? [whatIsNotCaptured(capture)] : [],
     ...names.isExhausted ? ["the command looked up so many names that some got no address"] : [],
   ];
-  const misses: Misses = { lookups: names.all(), refusedLookups, udp: [], hostPorts: [], isCaptured, blindSpots };
-  if (!isCaptured) return misses;
+  const known = { lookups: names.all(), refusedLookups, isCaptured, blindSpots };
   try {
-    const { udp, closedPorts } = await helper.ask("listMisses", programs);
+    await helper.ask("endLeftovers", null);
+    const counts = await helper.ask("readCounts", null);
+    const unrecorded = await network.settle(counts);
+    if (unrecorded !== 0) {
+      blindSpots.push(`the kernel counted ${counted(unrecorded, "connection")} with no record and no known target`);
+    }
     // On a busy host the list is long.
-    const onHost = closedPorts.length > 0 ? hostPorts() : new Set();
-    misses.hostPorts = [...new Set(closedPorts)].filter((port) => onHost.has(port) && !published.includes(port));
-    misses.udp = udp.map(({ address, port }) =>
-      authority({ host: names.nameOf(address) ?? parseAddress(address)!.text, port: Number(port) })
-    );
-  } catch {
-    blindSpots.push("where UDP was aimed could not be read");
+    const onHost = counts.closedPorts.length > 0 ? await hostPorts() : new Set();
+    return {
+      ...known,
+      isReconciled: unrecorded === 0,
+      hostPorts: [...new Set(counts.closedPorts)].filter((port) => onHost.has(port) && !published.includes(port)),
+      udp: counts.udp.map(({ address, port }) =>
+        authority({ host: names.nameOf(address) ?? parseAddress(address)!.text, port: Number(port) })
+      ),
+    };
+  } catch (error) {
+    blindSpots.push(`the kernel's count could not be read, so a connection may have no record: ${messageOf(error)}`);
+    return { ...known, isReconciled: false, hostPorts: [], udp: [] };
   }
-  return misses;
 }
 
-function whatWasNotCaptured({ programs, families, problem }: Capture): string[] {
-  const unseen = families.length > 0
-    ? "connections to IPv6 addresses failed unseen"
-    : "connections to bare addresses, or to ports that no rule names, failed unseen";
-  const missing = Object.entries(PACKAGES).flatMap(([name, from]) => programs[name as keyof Programs] ? [] : [from]);
-  if (problem) return [`${unseen}; that takes a kernel with nf_tables and nft_nat loaded (${problem})`];
-  return families.length > 0 ? [] : [`${unseen}; to see them, install ${missing.join(" and ")}`];
+export function whatIsNotCaptured({ families, problem }: Capture): string {
+  const lost = families.length > 0 ? "IPv6 addresses" : "bare addresses, or to ports that no rule names,";
+  return `connections to ${lost} are not captured, and fail unseen; to see them, ${problem}`;
 }

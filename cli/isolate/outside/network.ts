@@ -1,26 +1,30 @@
 // The network that the command sees. Every socket of it is made inside, and served here.
 
-import { setTimeout as sleep } from "node:timers/promises";
-import type { Listener } from "../../../adapters/runtime.ts";
+import { setImmediate } from "node:timers/promises";
+import type { Listener, OnSocket } from "../../../adapters/runtime.ts";
 import { ignore } from "../../../core/errors.ts";
 import type { Credentials } from "../../../core/http/basic.ts";
-import { capturedWayIn } from "../../../core/inbound/captured.ts";
+import { capturedWayIn, recordUnaccepted } from "../../../core/inbound/captured.ts";
 import type { Socket } from "../../../core/network.ts";
-import { parseAddress, parseLocalAddress } from "../../../core/policy/address.ts";
+import { isLoopback, parseAddress } from "../../../core/policy/address.ts";
 import type { Target } from "../../../core/policy/target.ts";
 import type { Engine } from "../../../core/server/engine.ts";
-import { CAPTURE_PORTS, type Family } from "../orders.ts";
+import type { Endpoint } from "../../system/tcp_table.ts";
+import type { Counts } from "../orders.ts";
+import { CAPTURE_PORTS, dialledBy, type Family, OWN_ADDRESSES } from "../redirect.ts";
+import { Attempts, keyOf } from "./attempts.ts";
 import { DnsServer } from "./dns_server.ts";
 import type { HelperLink } from "./helper_link.ts";
 import { nameListeners } from "./name_listeners.ts";
 import { LOOPBACK_BLOCK, Names, PUBLIC_BLOCK } from "./names.ts";
 import { type CarriedPort, portsOfNames } from "./ports.ts";
+import { measureRoom } from "./room.ts";
 import { serviceLookup } from "./service_records.ts";
 
 const CLIENT = { address: "127.0.0.1" };
 const MAX_REFUSED_LOOKUPS = 1024;
-/** How long to look for connections that are made and not yet accepted. */
-const LAST_ACCEPTS = { rounds: 200, ms: 5 };
+/** Some programs match these in NO_PROXY only in brackets, at which others fail to start. So they reach the proxy. */
+const OWN_IPV6 = ["::1", OWN_ADDRESSES[6]];
 
 export class InnerNetwork {
   readonly names: Names;
@@ -29,8 +33,9 @@ export class InnerNetwork {
   readonly #engine: Engine;
   readonly #captured: readonly Family[];
   readonly #login: Credentials | undefined;
-  readonly #carried = new Set<string>();
-  #accepted = 0;
+  /** The target of each port of loopback that leads to the host. */
+  readonly #carried = new Map<string, Target>();
+  readonly #attempts = new Attempts();
 
   constructor(helper: HelperLink, engine: Engine, { captured, login }: { captured: Family[]; login?: Credentials }) {
     this.#helper = helper;
@@ -38,44 +43,77 @@ export class InnerNetwork {
     this.#captured = captured;
     this.#login = login;
     this.names = new Names(captured.length > 0 ? PUBLIC_BLOCK : LOOPBACK_BLOCK);
-    engine.state.meantTarget = (target) => this.names.meantBy(target);
   }
 
   /** The proxy is at the same address inside as outside. */
-  async open(proxyUrl: string): Promise<void> {
+  async open(proxyUrl: string, carried: readonly CarriedPort[]): Promise<void> {
+    const helper = this.#helper;
     const { hostname, port } = new URL(proxyUrl);
     const proxy = { address: hostname.replace(/[[\]]/g, ""), port: Number(port || 80) };
+    const everywhere = this.#captured.includes(6) ? "::" : "0.0.0.0";
+    const onCaptured: OnSocket = (socket) => {
+      const ends = socket.ends?.();
+      // Without them it has been reset, and is left to the kernel's count.
+      if (!ends) return socket.destroy!(true);
+      const dialled = dialledBy(ends);
+      this.#serve(socket, dialled, this.#targetAt(dialled));
+    };
     await Promise.all([
-      this.#helper.listen(proxy, (socket) => this.#serve(socket)),
-      ...this.#captured.map((family) =>
-        this.#helper.listen({ address: family === 4 ? "0.0.0.0" : "::", port: CAPTURE_PORTS[family] }, (socket) => {
-          const target = dialledBy(socket);
-          const host = target && this.names.nameOf(target.host);
-          if (target) this.#serve(socket, host ? { host, address: undefined, port: target.port } : target);
-          else socket.destroy!(true);
-        })
+      helper.listen(proxy, (socket) => this.#serve(socket, proxy)),
+      ...(this.#captured.length > 0 ? CAPTURE_PORTS : []).map((port) =>
+        helper.listen({ address: everywhere, port }, onCaptured)
       ),
       this.#serveDns(),
     ]);
+    await helper.ask("countAlso", [proxy, ...await this.#listenForAll(carried)]);
+    this.#engine.state.sandbox = {
+      meantTarget: (target) => this.names.meantBy(target),
+      dialerFor: ({ host, port }) =>
+        OWN_IPV6.includes(host) && !this.#carried.has(keyOf({ address: host, port }))
+          ? () => helper.connect({ address: host, port })
+          : undefined,
+      lackOfRoom: measureRoom(),
+    };
   }
 
   /** Ports that are carried already stay as they are. */
   async carry(ports: readonly CarriedPort[]): Promise<void> {
-    for (const { host, addresses, port } of ports) {
-      for (const address of addresses.filter((address) => !this.#carried.has(`${address} ${port}`))) {
-        // A system may have no IPv6.
-        await this.#listenFor(address, { host, address: parseAddress(host), port })
-          .then(() => this.#carried.add(`${address} ${port}`), ignore);
-      }
-    }
+    await this.#helper.ask("countAlso", await this.#listenForAll(ports));
   }
 
-  /** Takes in the connections that the command made as it ended. */
-  async acceptLast(): Promise<void> {
-    for (let round = 0, before = -1; round < LAST_ACCEPTS.rounds && before !== this.#accepted; round++) {
-      before = this.#accepted;
-      await sleep(LAST_ACCEPTS.ms);
+  /** For when no process is left inside. Gives the number of connections that have no record and will get none. */
+  settle(counts: Counts): Promise<number> {
+    const record = async (dialled: Endpoint): Promise<boolean> => {
+      const target = this.#targetAt(dialled);
+      if (!target) return false;
+      await recordUnaccepted(this.#engine.state, { ...CLIENT, target, login: this.#login });
+      // The log must have time to write, as its queue is bounded.
+      return setImmediate(true);
+    };
+    return this.#attempts.settle(counts, { helper: this.#helper, isCounted: this.#captured.length > 0, record });
+  }
+
+  /** The proxy's own port has none: only its client's request could say. */
+  #targetAt({ address: host, port }: Endpoint): Target | undefined {
+    const [address, name] = [parseAddress(host)!, this.names.nameOf(host)];
+    if (name) return { host: name, address: undefined, port };
+    return isLoopback(address) ? this.#carried.get(keyOf({ address: host, port })) : { host, address, port };
+  }
+
+  /** Gives the listeners that are new. */
+  async #listenForAll(ports: readonly CarriedPort[]): Promise<Endpoint[]> {
+    const opened: Endpoint[] = [];
+    for (const { host, addresses, port } of ports) {
+      const target = { host, address: parseAddress(host), port };
+      for (const address of addresses.filter((address) => !this.#carried.has(keyOf({ address, port })))) {
+        // A system may have no IPv6.
+        await this.#listenFor(address, target).then(() => {
+          this.#carried.set(keyOf({ address, port }), target);
+          opened.push({ address, port });
+        }, ignore);
+      }
     }
+    return opened;
   }
 
   async #serveDns(): Promise<void> {
@@ -103,20 +141,17 @@ export class InnerNetwork {
   }
 
   #listenFor(address: string, target: Target): Promise<Pick<Listener, "close">> {
-    return this.#helper.listen({ address, port: target.port }, (socket) => this.#serve(socket, target));
+    const listener = { address, port: target.port };
+    return this.#helper.listen(listener, (socket) => this.#serve(socket, listener, target));
   }
 
   /** Without a `target`, the client speaks to a proxy. */
-  #serve(socket: Socket, target?: Target): void {
-    this.#accepted++;
+  #serve(socket: Socket, dialled: Endpoint, target?: Target): void {
+    if (this.#attempts.isSettled) return socket.destroy!(true);
+    const { stats } = this.#engine.state;
+    const { shed } = stats;
     this.#engine.handle(socket, CLIENT, { wayIn: target && capturedWayIn(target, this.#login) });
+    // One that is shed under overload gets no record from the engine.
+    if (stats.shed === shed) this.#attempts.noteAccepted(dialled);
   }
-}
-
-/** Reads what `inside/capture.ts` has the kernel write into a connection's addresses. */
-function dialledBy(socket: Socket): Target | undefined {
-  const ends = socket.ends?.();
-  const [local, address] = [ends?.local, ends?.remote].map((end) => end && parseLocalAddress(end.address));
-  const port = local && Number((local.family === 4 ? local.bits : local.bits >> 96n) & 0xffffn);
-  return address && port ? { host: address.text, address, port } : undefined;
 }

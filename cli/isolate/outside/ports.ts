@@ -1,10 +1,11 @@
 // The ports that take a listener of their own inside.
 
-import { readFileSync } from "node:fs";
 import type { Config } from "../../../core/options/config.ts";
 import { isLoopback } from "../../../core/policy/address.ts";
 import type { Ports, Rule } from "../../../core/policy/rule.ts";
+import { authority } from "../../../core/policy/target.ts";
 import { say } from "../../output/streams.ts";
+import { STATES, tcpSockets } from "../../system/tcp_table.ts";
 
 const MAX_PORTS = 128;
 const SSH_AND_WEB: Ports = [[22, 22], [80, 80], [443, 443]];
@@ -26,7 +27,8 @@ export function carriedPorts(config: Config, ownNames: ReadonlyMap<string, strin
   }
   return [...byHost].flatMap(([host, ports]) => {
     const addresses = host === "localhost" ? ["127.0.0.1", "::1"] : [ownNames.get(host) ?? host];
-    return expanded(ports).map((port) => ({ host, addresses, port }));
+    return expanded(ports, `name each port that the command needs, as in --allow ${authority({ host, port: 5432 })}`)
+      .map((port) => ({ host, addresses, port }));
   });
 }
 
@@ -35,19 +37,16 @@ export function portsOfNames(config: Config): number[] {
   const named = allowRules(config).flatMap(({ ports, range, name }) =>
     ports && !range && name !== "localhost" ? [ports] : []
   );
-  return expanded([SSH_AND_WEB, config.settings.allowPort, ...named]);
+  return expanded(
+    [SSH_AND_WEB, config.settings.allowPort, ...named],
+    "give each a rule of its own, or use the proxy variables",
+  );
 }
 
 /** The ports on which something listens on the host. */
-export function hostPorts(): Set<number> {
-  const listening = ["tcp", "tcp6"].flatMap((table) => {
-    try {
-      return [...readFileSync(`/proc/net/${table}`, "utf8").matchAll(/^ *\d+: \w+:(\w+) \w+:0000 0A /gm)];
-    } catch {
-      return [];
-    }
-  });
-  return new Set(listening.map(([, port]) => parseInt(port, 16)));
+export async function hostPorts(): Promise<Set<number>> {
+  const sockets = await tcpSockets().catch(() => []);
+  return new Set(sockets.filter(({ state }) => state === STATES.listening).map(({ localPort }) => localPort));
 }
 
 function allowRules({ everyone, profiles }: Config): Rule[] {
@@ -62,7 +61,7 @@ function loopbackHostOf({ name, range, covers }: Rule, ownNames: ReadonlyMap<str
 }
 
 /** Narrow ranges go first, and one that does not fit is left out whole. */
-function expanded(lists: readonly Ports[]): number[] {
+function expanded(lists: readonly Ports[], remedy: string): number[] {
   const ports = new Set<number>();
   const leftOut = new Set<string>();
   for (const [first, last] of lists.flat().toSorted((a, b) => (a[1] - a[0]) - (b[1] - b[0]))) {
@@ -72,7 +71,7 @@ function expanded(lists: readonly Ports[]): number[] {
   }
   if (leftOut.size > 0) {
     const shown = [...leftOut].slice(0, 5).join(", ");
-    say(`--isolate opens ${MAX_PORTS} ports at most, so ${shown} can be reached only through the proxy variables`);
+    say(`--isolate opens ${MAX_PORTS} ports at most, so it leaves out ${shown}; ${remedy}`);
   }
   return [...ports];
 }

@@ -13,8 +13,7 @@ const NO_TIMEOUTS = { idleTimeout: 0, halfCloseTimeout: 0 };
 
 /** Host ports that lead to servers inside. No socket of the host goes in: it could be connected anew, to anywhere. */
 export class Published {
-  /** Each client, and the end of its connection. */
-  readonly #open = new Map<Channel, Promise<void>>();
+  readonly #open = new Set<Channel>();
   #helper: HelperLink | undefined;
 
   async listen(ports: readonly number[]): Promise<void> {
@@ -29,20 +28,21 @@ export class Published {
   }
 
   /** Lets clients take what the command sent before it ended, and resets those that have not had all of it. */
-  async close(): Promise<void> {
+  async close(isImpatient: () => boolean): Promise<void> {
     this.#helper = undefined;
-    await flush(Promise.all(this.#open.values()), () => [...this.#open.keys()].some(({ isWriting }) => isWriting));
-    for (const client of this.#open.keys()) client.close(true);
+    const isHeldUp = (): boolean => [...this.#open].some(({ isWriting }) => isWriting);
+    await flush({ isOver: () => this.#open.size === 0, isHeldUp, isImpatient });
+    for (const client of this.#open) client.close(true);
   }
 
   #accept(client: Channel, port: number): void {
     const helper = this.#helper;
     if (!helper || this.#open.size === MAX_CONNECTIONS) return client.close(true);
-    const served = helper.connect({ address: "127.0.0.1", port }).catch(() => helper.connect({ address: "::1", port }))
+    this.#open.add(client);
+    helper.connect({ address: "127.0.0.1", port }).catch(() => helper.connect({ address: "::1", port }))
       .then((socket) => relayAlone(client, new Channel(socket), NO_TIMEOUTS)).catch(ignore).then(() => {
         client.close(true);
         this.#open.delete(client);
       });
-    this.#open.set(client, served);
   }
 }

@@ -36,6 +36,7 @@ export class Http1Request implements Request {
   readonly fields: readonly Field[];
   readonly login?: Credentials | null;
   readonly message?: Http1Message;
+  obstacle?: ProxyError;
   readonly #mayRetryLogin: boolean;
   #outcome: "accepted" | "challenged" | undefined;
 
@@ -55,6 +56,7 @@ export class Http1Request implements Request {
     this.version = head.version;
     this.method = head.method;
     this.target = parsed.target;
+    this.obstacle = parsed.obstacle;
     this.fields = head.fields;
     this.login = captured ? captured.login : loginIn(head.fields);
     if (parsed.path !== undefined) this.message = new Http1Message(connection, parsed);

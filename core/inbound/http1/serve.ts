@@ -3,7 +3,7 @@ import { type RequestHead, requestParser } from "../../http/head.ts";
 import { refusal } from "../../http/reply.ts";
 import { interpret, type ProxyRequest } from "../../http/request.ts";
 import type { Parser } from "../../io/parser.ts";
-import { refuseIncoming, serveRequest } from "../../path/path.ts";
+import { refuseIncoming, serveRequest, turnAway } from "../../path/path.ts";
 import type { Incoming } from "../../path/request.ts";
 import type { Connection } from "../connection.ts";
 import { sayLastWord } from "../last_word.ts";
@@ -37,7 +37,7 @@ export async function serveHttp1(connection: Connection, captured?: Captured): P
     }
     const mayRetryLogin = Boolean(state.config.settings.authKeepAlive) && challenges + 1 < MAX_CHALLENGES;
     const request = new Http1Request(connection, parsed, { startedAt, mayRetryLogin, captured });
-    await (turnedAway ? refuseIncoming(state, request, turnedAway) : serveRequest(state, request));
+    await (turnedAway ? turnAway(state, request, turnedAway) : serveRequest(state, request));
     if (request.wasChallenged) challenges++;
     else if (!request.message?.mayBeFollowed) return;
     if (state.isDraining || connection.channel.closed) return;

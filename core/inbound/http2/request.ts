@@ -10,7 +10,7 @@ import { Channel } from "../../io/channel.ts";
 import { idleTooLong } from "../../io/relay.ts";
 import { Watchdog } from "../../io/watchdog.ts";
 import type { Http2Stream } from "../../network.ts";
-import { refuseIncoming, serveRequest } from "../../path/path.ts";
+import { refuseIncoming, serveRequest, turnAway } from "../../path/path.ts";
 import type { Incoming, Request } from "../../path/request.ts";
 import type { Connection } from "../connection.ts";
 import { headOf } from "./head.ts";
@@ -46,20 +46,18 @@ export class Http2Request {
     const { state, client } = this.#connection;
     const refuse = (error: ProxyError): Promise<boolean> => this.#refuse(error);
     const incoming: Incoming = { client, startedAt: performance.now(), protocol: "h2", refuse };
-    let request: Request | undefined;
     try {
-      request = this.#requestFor(incoming, interpret(headOf(this.#stream.fields)));
-      if (refusal) throw refusal;
-      await serveRequest(state, request);
+      const request = this.#requestFor(incoming, interpret(headOf(this.#stream.fields)));
+      await (refusal ? turnAway(state, request, refusal) : serveRequest(state, request));
     } catch (error) {
-      await refuseIncoming(state, request ?? incoming, error);
+      await refuseIncoming(state, incoming, error);
     }
     this.watchdog.stop();
     this.#channel.close();
   }
 
   #requestFor(incoming: Incoming, parsed: ProxyRequest): Request {
-    const { head: { method, fields }, target } = parsed;
+    const { head: { method, fields }, target, obstacle } = parsed;
     const accept = (): Promise<void> => {
       this.#stream.respond(200, [AGENT]);
       this.#progress = "tunnel";
@@ -72,6 +70,7 @@ export class Http2Request {
       ...incoming,
       method,
       target,
+      obstacle,
       fields,
       version: "2",
       login,

@@ -1,10 +1,12 @@
 // The few files of the system that the command gets a version of its own of.
 
+import { spawnSync } from "node:child_process";
 import { existsSync, lstatSync, readdirSync, readFileSync, readlinkSync, realpathSync, statSync } from "node:fs";
 import { homedir, hostname } from "node:os";
 import { basename, dirname, join, resolve } from "node:path";
 import process from "node:process";
 import { incoming } from "./paths.ts";
+import { findSystemProgram } from "./system.ts";
 
 /** Without `search`, the resolver would add the host name's domain to a short name. The one outside adds its own. */
 const RESOLVER = "nameserver 127.0.0.1\nsearch .\noptions ndots:0\n";
@@ -20,12 +22,25 @@ export function replacedFiles(): Map<string, string | Uint8Array> {
     // In a run inside a run it is right already, and cannot be mounted on. One in /run is gone by then.
     if (path && (path.startsWith("/run/") || read(path) !== text)) files.set(path, text);
   }
+  for (const [database, id] of [["passwd", process.getuid!()], ["group", process.getgid!()]] as const) {
+    const [path, text] = [mountPointOf(`/etc/${database}`), withOwnEntry(database, id)];
+    if (path && text) files.set(path, text);
+  }
   // Inside, root's files seem to be nobody's, and ssh refuses a config that is not root's or the user's.
   for (const path of process.getuid!() === 0 ? [] : sshConfigs()) {
     const { uid, mode } = statSync(path);
     if (uid === 0 && (mode & 0o022) === 0 && !path.startsWith("/run/")) files.set(path, readFileSync(path));
   }
   return files;
+}
+
+/** A user from a directory service is known only through a socket of the host. Gives nothing if the file will do. */
+function withOwnEntry(database: "passwd" | "group", id: number): string | undefined {
+  const text = read(`/etc/${database}`);
+  if (text === undefined || text.split("\n").some((line) => line.split(":")[2] === String(id))) return undefined;
+  const getent = findSystemProgram("getent");
+  const found = getent && spawnSync(getent, [database, String(id)], { encoding: "utf8", timeout: 10_000 }).stdout;
+  return found ? `${text.trimEnd()}\n${found}` : undefined;
 }
 
 /** Only loopback and this machine's own names stay. Every other name is a question for the outside. */

@@ -4,8 +4,9 @@ import { spawnSync } from "node:child_process";
 import { existsSync, readFileSync, realpathSync } from "node:fs";
 import { isAbsolute } from "node:path";
 import process from "node:process";
+import { codeOf } from "../../../../adapters/errors.ts";
 import { requireVersionFor } from "../../../../adapters/versions.ts";
-import { type ProxyError, usageError } from "../../../../core/errors.ts";
+import { messageOf, type ProxyError, usageError } from "../../../../core/errors.ts";
 import type { Programs } from "../../orders.ts";
 
 /** These come before PATH, where an earlier command may have put a program of its own. */
@@ -26,6 +27,11 @@ const STEPS: [args: string[], cause: string][] = [
   ],
 ];
 
+const WITHOUT_CAPABILITIES =
+  "bubblewrap's children get no capability here, as under AppArmor on Ubuntu 25.04 and later. " +
+  "There: sudo apparmor_parser -R /etc/apparmor.d/bwrap-userns-restrict && " +
+  "sudo sysctl kernel.apparmor_restrict_unprivileged_userns=0";
+
 export function checkSystem(): void {
   if (process.platform !== "linux") {
     throw usageError("--isolate needs Linux; run it in a Linux container or virtual machine, or leave the flag out");
@@ -45,8 +51,12 @@ export function bubblewrap(): string | undefined {
 
 /** Capture takes a capability, which only util-linux's `setpriv` can keep from the command. */
 export function findPrograms(): Programs {
-  const [nft, ip, setpriv] = ["nft", "ip", "setpriv"].map((name) => find(name, [...SYSTEM_FOLDERS, ...pathFolders()]));
+  const [nft, ip, setpriv] = ["nft", "ip", "setpriv"].map(findSystemProgram);
   return { nft, ip, setpriv: setpriv && !realpathSync(setpriv).endsWith("/busybox") ? setpriv : undefined };
+}
+
+export function findSystemProgram(name: string): string | undefined {
+  return find(name, [...SYSTEM_FOLDERS, ...pathFolders()]);
 }
 
 export function pathFolders(): string[] {
@@ -59,8 +69,20 @@ export function whyNoSandbox(): ProxyError {
     const args = STEPS.slice(0, last + 1).flatMap(([args]) => args);
     return spawnSync(bubblewrap()!, [...args, "/bin/sh", "-c", ":"], { stdio: "ignore", timeout: 10_000 }).status !== 0;
   });
-  const cause = failed?.[1] ?? "Namespaces work here, so the cause is in the message above";
+  const cause = failed?.[1] ?? whatOldVersionLacks() ?? "Namespaces work here, so the cause is in the message above";
   return usageError(`--isolate could not make its sandbox, so the command was not run. ${cause}`);
+}
+
+function whatOldVersionLacks(): string | undefined {
+  const { stdout } = spawnSync(bubblewrap()!, ["--version"], { encoding: "utf8", timeout: 10_000 });
+  const [version] = /\b0\.[0-4]\.\d+/.exec(stdout ?? "") ?? [];
+  return version && `It needs bubblewrap 0.5 or later to cover the host's Unix sockets, and this is ${version}`;
+}
+
+/** The helper was given the capability to bind a low port, so only a security module can have refused that. */
+export function whyNoListener(error: unknown): ProxyError {
+  const cause = codeOf(error) !== "EACCES" ? messageOf(error) : WITHOUT_CAPABILITIES;
+  return usageError(`--isolate could not listen inside, so the command was not run: ${cause}`, error);
 }
 
 function find(program: string, folders: string[]): string | undefined {

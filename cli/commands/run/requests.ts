@@ -1,0 +1,38 @@
+// The command's requests that have not ended yet.
+
+import type { LogEntry } from "../../../core/path/log_entry.ts";
+import type { Request } from "../../../core/path/request.ts";
+import type { Supervisor } from "../../../core/path/supervision.ts";
+import { ProgramNames } from "./program_names.ts";
+
+export class Requests implements Supervisor {
+  readonly programs: ProgramNames = new ProgramNames();
+  readonly #byId = new Map<string, LogEntry>();
+
+  onRequest(entry: LogEntry): Promise<void> | undefined {
+    this.#byId.set(entry.id, entry);
+    return this.programs.fillIn(entry);
+  }
+
+  onEnd(id: string): void {
+    this.#byId.delete(id);
+  }
+
+  isSending(): boolean {
+    return [...this.#byId.values()].some((entry) =>
+      entry.origin ? entry.origin.channel.isWriting || entry.incoming.channel!.isSleeping : waitsWithBytes(entry)
+    );
+  }
+
+  hasUndelivered(): boolean {
+    return [...this.#byId.values()].some((entry) =>
+      entry.origin ? !entry.origin.channel.hasEnded : waitsWithBytes(entry)
+    );
+  }
+}
+
+/** A tunnel whose client sent nothing is not worth a wait for its dial. */
+function waitsWithBytes({ incoming }: LogEntry): boolean {
+  const { message, channel } = incoming as Request;
+  return message !== undefined || channel.hasUnread;
+}
