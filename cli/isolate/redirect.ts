@@ -2,7 +2,7 @@
 // address becomes the peer's. The port's low 12 bits go into the local address, and its high 4 choose the local port.
 
 import type { Ends } from "../../core/network.ts";
-import { parseLocalAddress } from "../../core/policy/address.ts";
+import { type Address, parseLocalAddress } from "../../core/policy/address.ts";
 import type { Endpoint } from "../system/tcp_table.ts";
 
 export type Family = 4 | 6;
@@ -22,8 +22,12 @@ export function listenerAddress(family: Family, lowBits: number): string {
 /** What the client dialled, given the ends of a connection that was accepted inside. */
 export function dialledBy({ local, remote }: Ends): Endpoint {
   const listener = CAPTURE_PORTS.indexOf(local.port);
-  const own = parseLocalAddress(local.address)!;
-  if (listener < 0) return { address: own.text, port: local.port };
-  const port = listener * PORTS_PER_LISTENER + Number(own.bits % BigInt(PORTS_PER_LISTENER));
-  return { address: parseLocalAddress(remote.address)!.text, port };
+  if (listener < 0) return { address: addressIn(local).text, port: local.port };
+  const port = listener * PORTS_PER_LISTENER + Number(addressIn(local).bits % BigInt(PORTS_PER_LISTENER));
+  return { address: addressIn(remote).text, port };
+}
+
+/** One listener takes both families, and IPv4 is far quicker to parse in its own spelling. */
+function addressIn({ address }: Endpoint): Address {
+  return parseLocalAddress(address.replace(/^::ffff:(?=\d+\.)/, ""))!;
 }

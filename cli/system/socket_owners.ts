@@ -2,7 +2,7 @@
 
 import { readdirSync, readFileSync, readlinkSync } from "node:fs";
 import { setImmediate } from "node:timers/promises";
-import { type Endpoint, tcpSockets } from "./tcp_table.ts";
+import { type Endpoint, type TcpSocket, tcpSockets } from "./tcp_table.ts";
 
 /** The search gives up after this long, as on a machine with a great many open files. */
 const MAX_SEARCH_MS = 500;
@@ -15,16 +15,14 @@ export interface ClientEnd {
 
 /** Gives the name of the program at each end, or `null` where none holds it any more. */
 export async function ownersOf(ends: ClientEnd[]): Promise<(string | null)[]> {
-  const sockets = (await tcpSockets()).filter(({ inode }) => inode !== 0);
-  const links = ends.map(({ port, to }) => {
-    const found = sockets.find(({ localPort, remotePort, remoteAddress }) =>
-      localPort === port && remotePort === to.port && remoteAddress() === to.address
-    );
-    return found && `socket:[${found.inode}]`;
-  });
+  const deadline = performance.now() + MAX_SEARCH_MS;
+  const links: (string | undefined)[] = ends.map(() => undefined);
+  for await (const sockets of tcpSockets()) {
+    for (const [index, end] of ends.entries()) links[index] ??= linkTo(sockets, end);
+    if (links.every(Boolean) || performance.now() > deadline) break;
+  }
   const wanted = new Set(links.filter((link) => link !== undefined));
   const names = new Map<string | undefined, string | undefined>();
-  const deadline = performance.now() + MAX_SEARCH_MS;
   // The newest process is the likeliest.
   for (const pid of processIds().sort((a, b) => b - a)) {
     if (wanted.size === 0 || performance.now() > deadline) break;
@@ -32,6 +30,14 @@ export async function ownersOf(ends: ClientEnd[]): Promise<(string | null)[]> {
     await setImmediate();
   }
   return links.map((link) => names.get(link) ?? null);
+}
+
+/** What a descriptor of that socket points to in /proc. */
+function linkTo(sockets: TcpSocket[], { port, to }: ClientEnd): string | undefined {
+  const found = sockets.find(({ inode, localPort, remotePort, remoteAddress }) =>
+    inode !== 0 && localPort === port && remotePort === to.port && remoteAddress() === to.address
+  );
+  return found && `socket:[${found.inode}]`;
 }
 
 export function processIds(): number[] {

@@ -14,6 +14,7 @@ import { tunnel } from "./tunnel.ts";
 export async function serveRequest(state: ProxyState, request: Request): Promise<void> {
   const context = { state, config: state.config, watchdog: request.watchdog };
   const entry = new LogEntry(state.nextId(), request);
+  const place = state.supervisor?.requests.add(entry);
   let allowance: Allowance | undefined;
   let failure: ProxyError | undefined;
   try {
@@ -34,6 +35,7 @@ export async function serveRequest(state: ProxyState, request: Request): Promise
     if (failure.code === "connection_terminated" && request.wasClosedByClient?.()) failure = undefined;
   }
   allowance?.release();
+  if (place) state.supervisor!.requests.remove(place);
   state.record(entry, failure);
 }
 

@@ -1,12 +1,15 @@
 // What `run` adds to a proxy that serves one command.
 
 import type { ProxyError } from "../errors.ts";
+import type { LinkedSet } from "../linked_set.ts";
 import type { Socket } from "../network.ts";
 import type { Target } from "../policy/target.ts";
 import type { LogEntry } from "./log_entry.ts";
 
 /** Follows every request. Its proxy judges even those that it has no room for. */
 export interface Supervisor {
+  /** Those that have not ended yet. */
+  readonly requests: LinkedSet<LogEntry>;
   /** The request waits for this, so that its client is still there to be looked at. It never rejects. */
   onRequest(entry: LogEntry): Promise<void> | undefined;
 }

@@ -1,5 +1,6 @@
 // The command's requests that have not ended yet.
 
+import { LinkedSet } from "../../../core/linked_set.ts";
 import type { LogEntry } from "../../../core/path/log_entry.ts";
 import type { Request } from "../../../core/path/request.ts";
 import type { Supervisor } from "../../../core/path/supervision.ts";
@@ -7,27 +8,20 @@ import { ProgramNames } from "./program_names.ts";
 
 export class Requests implements Supervisor {
   readonly programs: ProgramNames = new ProgramNames();
-  readonly #byId = new Map<string, LogEntry>();
+  readonly requests: LinkedSet<LogEntry> = new LinkedSet();
 
   onRequest(entry: LogEntry): Promise<void> | undefined {
-    this.#byId.set(entry.id, entry);
     return this.programs.fillIn(entry);
   }
 
-  onEnd(id: string): void {
-    this.#byId.delete(id);
-  }
-
   isSending(): boolean {
-    return [...this.#byId.values()].some((entry) =>
+    return [...this.requests].some((entry) =>
       entry.origin ? entry.origin.channel.isWriting || entry.incoming.channel!.isSleeping : waitsWithBytes(entry)
     );
   }
 
   hasUndelivered(): boolean {
-    return [...this.#byId.values()].some((entry) =>
-      entry.origin ? !entry.origin.channel.hasEnded : waitsWithBytes(entry)
-    );
+    return [...this.requests].some((entry) => entry.origin ? !entry.origin.channel.hasEnded : waitsWithBytes(entry));
   }
 }
 

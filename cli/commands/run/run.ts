@@ -41,7 +41,6 @@ export async function runCommand({ flags, afterDashes: command }: Args): Promise
   for (const signal of ["SIGHUP", "SIGUSR1"] as const) onSignal(signal, () => log.reopen());
   const requests = new Requests();
   function onRecord(record: ProxyRecord): unknown {
-    requests.onEnd(record.id);
     const { noted, isNews } = report.add(record);
     return log.write(noted, { isNews });
   }

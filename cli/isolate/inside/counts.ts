@@ -47,10 +47,13 @@ export function readCounts({ nft, families }: Counting): Counts {
 }
 
 export async function countQueued(): Promise<number> {
-  return (await tcpSockets()).reduce(
-    (sum, { state, queued }) => sum + (state === STATES.listening ? queued : Number(state === STATES.halfOpen)),
-    0,
-  );
+  let count = 0;
+  for await (const sockets of tcpSockets()) {
+    for (const { state, queued } of sockets) {
+      count += state === STATES.listening ? queued : Number(state === STATES.halfOpen);
+    }
+  }
+  return count;
 }
 
 /** Without capture, a connection to a bare address finds no route, and one to a name's other ports is refused. */

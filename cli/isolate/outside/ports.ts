@@ -45,8 +45,11 @@ export function portsOfNames(config: Config): number[] {
 
 /** The ports on which something listens on the host. */
 export async function hostPorts(): Promise<Set<number>> {
-  const sockets = await tcpSockets().catch(() => []);
-  return new Set(sockets.filter(({ state }) => state === STATES.listening).map(({ localPort }) => localPort));
+  const ports = new Set<number>();
+  for await (const sockets of tcpSockets()) {
+    for (const { state, localPort } of sockets) if (state === STATES.listening) ports.add(localPort);
+  }
+  return ports;
 }
 
 function allowRules({ everyone, profiles }: Config): Rule[] {
