@@ -6,7 +6,7 @@ import { readdirSync, readFileSync } from "node:fs";
 import process from "node:process";
 import { describe } from "node:test";
 import { assert, assertEquals, assertMatch, assertNotMatch } from "../support/assert.ts";
-import { echoOrigin, origin } from "../support/sockets.ts";
+import { echoOrigin, freePort, origin } from "../support/sockets.ts";
 import { eventually, test } from "../support/test.ts";
 import { allowing, ordinaryUser, UID } from "./ordinary_user.ts";
 import { python, pythonCommand, summary, withRecords } from "./python.ts";
@@ -195,6 +195,25 @@ if os.fork() == 0:
     assertEquals(status, 1);
     assertMatch(stderr, /^no.test:443 +denied /m);
     assertNotMatch(stderr, /^no.test:443 +failed /m);
+  });
+
+  test("lets a process that was left running clean up, and says that it was ended", async (t) => {
+    const user = await ordinaryUser(t);
+    const script = `sh -c 'trap "echo cleaned; exit" TERM; touch ready; while :; do sleep 0.02; done' &
+      until [ -e ready ]; do sleep 0.02; done`;
+    const { stdout, stderr } = await user.run(["--isolate"], script);
+    assertEquals(stdout, "cleaned\n");
+    assertMatch(stderr, /left processes running/);
+  });
+
+  test("says that a rule held the port at which the command failed to listen", async (t) => {
+    const [user, port] = [await ordinaryUser(t), await freePort()];
+    const { stderr } = await python(
+      user,
+      ["--allow", `localhost:${port}`],
+      `socket.create_server(("127.0.0.1", ${port}))`,
+    );
+    assertMatch(stderr, new RegExp(`a rule carries port ${port} of localhost to the host, where nothing listens`));
   });
 
   test("shows a connection that --idle-timeout cut, with the flag", async (t) => {

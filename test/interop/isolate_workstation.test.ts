@@ -103,14 +103,17 @@ print(subprocess.check_output(["curl", "-s", f"myapp.test:{own.server_port}/page
 
   test("can use Python's httpx", async (t) => {
     const [{ plainPort }, user] = [await site(t), await ordinaryUser(t)];
-    const get = `import httpx; print(httpx.__version__[:4], httpx.get("http://site.test:${plainPort}").text)`;
+    const get = `import httpx; print(httpx.__version__[:4], httpx.get("http://site.test:${plainPort}").text)
+import http.server as h, threading
+own = h.HTTPServer(("127.0.0.2", 0), h.SimpleHTTPRequestHandler); threading.Thread(target=own.serve_forever, daemon=True).start()
+print(httpx.get(f"http://127.0.0.2:{own.server_port}").status_code)`;
     const { stdout, stderr } = await onWorkstation(
       user,
       ["--ro-bind", `${rootOf("trixie")}/usr/lib/python3/dist-packages`, "/srv"],
       user.command([...ISOLATE, ...allowing(plainPort)], `/usr/bin/python3 -c '${get}'`),
       { PYTHONPATH: "/srv" },
     ).ended;
-    assertEquals(stdout, `0.28 ${PAGE}\n`, stderr);
+    assertEquals(stdout, `0.28 ${PAGE}\n200\n`, stderr);
   }, ROOT_ONLY);
 
   test("keeps its mocks, as no tool is switched over to the proxy", async (t) => {

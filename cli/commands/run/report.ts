@@ -50,7 +50,7 @@ export class Report {
       this.#isIsolated
         ? "isolated: the command had no other way out"
         : "bound by proxy variables only: a program that ignores them was not seen; --isolate binds those too",
-      ...misses?.blindSpots ?? [],
+      ...misses?.notes ?? [],
     ];
     for (const line of table.length > 0 ? ["", ...table] : []) stderr.line(line);
     notes.forEach(say);

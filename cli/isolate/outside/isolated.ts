@@ -18,7 +18,7 @@ import { dialledBy, OWN_ADDRESSES } from "../redirect.ts";
 import { type Misses, reconcile, whatIsNotCaptured } from "./misses.ts";
 import { isInBlock, PUBLIC_BLOCK, standsForNoName } from "./names.ts";
 import { InnerNetwork } from "./network.ts";
-import { carriedPorts } from "./ports.ts";
+import { carriedPorts, portsHeldInVain } from "./ports.ts";
 import { Published } from "./publish.ts";
 import { startSandbox } from "./sandbox/bubblewrap.ts";
 import { innerHosts, namesIn } from "./sandbox/etc.ts";
@@ -95,7 +95,7 @@ export async function startIsolated(command: string[], isolation: Isolation): Pr
   if (capture.problem) say(`warning: ${whatIsNotCaptured(capture)}`);
   await stderr.flush();
 
-  let hasLeftovers = false;
+  let [hasLeftovers, hasFailed] = [false, false];
   const ended = helper.ask("run", {
     command: [...programs.setpriv ? [programs.setpriv, ...DROP_CAPABILITIES] : [], ...command],
     env: {
@@ -109,7 +109,7 @@ export async function startIsolated(command: string[], isolation: Isolation): Pr
     cwd: process.cwd(),
     privateFolder: privateRunFolder(),
   }).then((ending): Ending => {
-    hasLeftovers = ending.hasLeftovers;
+    [hasLeftovers, hasFailed] = [ending.hasLeftovers, ending.status !== 0];
     return { status: Number(ending.status) & 0xff, signal: ending.signal };
   }).catch(() => {
     say("the helper inside has ended, and the command with it");
@@ -129,6 +129,8 @@ export async function startIsolated(command: string[], isolation: Isolation): Pr
       if (hasLeftovers) await flush({ isOver, isHeldUp: isSending, isImpatient });
       const misses = await reconcile(helper, { network, capture, published: publish });
       await flush({ isOver, isHeldUp: hasUndelivered, isImpatient });
+      if (hasLeftovers) misses.notes.push("the command left processes running, which have been ended");
+      if (hasFailed) misses.notes.push(...await portsHeldInVain(carried));
       await helper.end();
       stopWatching();
       reclaimTerminal();

@@ -19,7 +19,7 @@ export interface Misses {
   isCaptured: boolean;
   /** Whether the kernel's count shows that no connection went without a record. */
   isReconciled: boolean;
-  blindSpots: string[];
+  notes: string[];
 }
 
 /** Ends what the command left running, so that the kernel's count is final, and accounts for all that it shows. */
@@ -29,17 +29,17 @@ export async function reconcile(
 ): Promise<Misses> {
   const { names, refusedLookups } = network;
   const isCaptured = capture.families.length > 0;
-  const blindSpots = [
+  const notes = [
     ...capture.problem ? [whatIsNotCaptured(capture)] : [],
     ...names.isExhausted ? ["the command looked up so many names that some got no address"] : [],
   ];
-  const known = { lookups: names.all(), refusedLookups, isCaptured, blindSpots };
+  const known = { lookups: names.all(), refusedLookups, isCaptured, notes };
   try {
     await helper.ask("endLeftovers", null);
     const counts = await helper.ask("readCounts", null);
     const unrecorded = await network.settle(counts);
     if (unrecorded !== 0) {
-      blindSpots.push(`the kernel counted ${counted(unrecorded, "connection")} with no record and no known target`);
+      notes.push(`the kernel counted ${counted(unrecorded, "connection")} with no record and no known target`);
     }
     // On a busy host the list is long.
     const onHost = counts.closedPorts.length > 0 ? await hostPorts() : new Set();
@@ -52,7 +52,7 @@ export async function reconcile(
       ),
     };
   } catch (error) {
-    blindSpots.push(`the kernel's count could not be read, so a connection may have no record: ${messageOf(error)}`);
+    notes.push(`the kernel's count could not be read, so a connection may have no record: ${messageOf(error)}`);
     return { ...known, isReconciled: false, hostPorts: [], udp: [] };
   }
 }

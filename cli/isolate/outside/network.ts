@@ -23,8 +23,6 @@ import { serviceLookup } from "./service_records.ts";
 
 const CLIENT = { address: "127.0.0.1" };
 const MAX_REFUSED_LOOKUPS = 1024;
-/** Some programs match these in NO_PROXY only in brackets, at which others fail to start. So they reach the proxy. */
-const OWN_IPV6 = ["::1", OWN_ADDRESSES[6]];
 
 export class InnerNetwork {
   readonly names: Names;
@@ -68,10 +66,8 @@ export class InnerNetwork {
     await helper.ask("countAlso", [proxy, ...await this.#listenForAll(carried)]);
     this.#engine.state.sandbox = {
       meantTarget: (target) => this.names.meantBy(target),
-      dialerFor: ({ host, port }) =>
-        OWN_IPV6.includes(host) && !this.#carried.has(keyOf({ address: host, port }))
-          ? () => helper.connect({ address: host, port })
-          : undefined,
+      dialerFor: (target) =>
+        this.#isOwn(target) ? () => helper.connect({ address: target.host, port: target.port }) : undefined,
       lackOfRoom: measureRoom(),
     };
   }
@@ -91,6 +87,12 @@ export class InnerNetwork {
       return setImmediate(true);
     };
     return this.#attempts.settle(counts, { helper: this.#helper, isCounted: this.#captured.length > 0, record });
+  }
+
+  /** NO_PROXY lists these, but programs disagree on how a range or an IPv6 address is spelled there, and so may ask us. */
+  #isOwn({ host, address, port }: Target): boolean {
+    const isInside = address !== undefined && isLoopback(address) && host !== "127.0.0.1" || host === OWN_ADDRESSES[6];
+    return isInside && !this.#carried.has(keyOf({ address: host, port }));
   }
 
   /** The proxy's own port has none: only its client's request could say. */

@@ -52,6 +52,16 @@ export async function hostPorts(): Promise<Set<number>> {
   return ports;
 }
 
+/** A command that starts a server of its own on such a port is told only that the port is in use. */
+export async function portsHeldInVain(carried: readonly CarriedPort[]): Promise<string[]> {
+  const onHost = carried.length > 0 ? await hostPorts().catch(() => undefined) : undefined;
+  const ports = new Set(carried.filter(({ port }) => onHost?.has(port) === false).map(({ port }) => port));
+  return ports.size === 0 ? [] : [
+    `a rule carries port ${[...ports].slice(0, 5).join(", ")} of localhost to the host, where nothing listens; ` +
+    "leave the rule out if the command starts that server itself",
+  ];
+}
+
 function allowRules({ everyone, profiles }: Config): Rule[] {
   const lists = new Set([everyone, ...profiles.values()].map(({ policy }) => policy.allow.rules));
   return [...lists].flatMap((rules) => [...rules.all()]);
