@@ -1,6 +1,5 @@
 /**
- * A `fetch`, an HTTP agent and sockets that go through the proxy's rules, guard and upstreams, in the same process and
- * with no listening port.
+ * A `fetch`, HTTP agents and sockets that go through the proxy's rules, guard and upstreams, in the same process.
  *
  * @module
  */

@@ -33,6 +33,10 @@ export interface Runtime {
   /** What `reusePort` needs, if that is missing. */
   lackedForReusePort?(): string | undefined;
   dial(...args: Parameters<Network["dial"]>): Promise<NativeSocket>;
+  /** Set if a socket's counters miss what TLS sends over it. */
+  readonly hidesTlsBytes?: true;
+  /** Makes up for what this runtime's TLS client would lose, on a socket that is still connecting. */
+  mendTls?(socket: net.Socket): void;
   /** Whether an address belongs to this machine. */
   isLocal(address: string): boolean;
   /** What this version of the runtime would silently do wrong. */

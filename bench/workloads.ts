@@ -90,9 +90,16 @@ export const WORKLOADS: Workload[] = [
     },
   ]),
 
-  ...([["client.agent", "https.Agent"], ["client.fetch", "fetch"]] as const).flatMap(([ours, control]) =>
+  ...([["client.httpsAgent", "https.Agent"], ["client.fetch", "fetch"], ["client.fetch", "undici"]] as const).flatMap((
+    [ours, control],
+  ) =>
     Object.entries({ down: "download", kept: "kept connections", new: "new connections" }).map((
       [mode, title],
-    ): Workload => ({ set: "client", name: `${ours}: ${title}`, flags: () => [], ...beside([ours, control], mode) }))
+    ): Workload => ({
+      set: "client",
+      name: `${ours} beside ${control}: ${title}`,
+      flags: () => [],
+      ...beside([ours, control], mode),
+    }))
   ),
 ];

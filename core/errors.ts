@@ -37,7 +37,11 @@ export interface Findings {
   readonly upstream?: string;
 }
 
+/** What is wrong with a message, where that is more than a slip in its syntax. */
+export type Fault = "cut short" | "too large";
+
 interface ErrorDetails {
+  fault?: Fault;
   found?: Findings;
   status?: number;
   cause?: unknown;
@@ -58,12 +62,15 @@ export class ProxyError extends Error {
   readonly receivedStatus?: number;
   /** @internal */
   readonly found?: Findings;
+  /** @internal */
+  declare readonly fault?: Fault;
 
   constructor(code: ErrorCode, message: string, details: ErrorDetails = {}) {
     super(message, details.cause === undefined ? undefined : { cause: details.cause });
     this.code = code;
     this.status = details.status ?? STATUS_OF[code];
     if (details.detail) this.detail = details.detail;
+    if (details.fault) this.fault = details.fault;
     if (details.found) this.found = details.found;
     if (details.receivedStatus) this.receivedStatus = details.receivedStatus;
   }

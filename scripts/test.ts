@@ -27,7 +27,7 @@ const ONLY_LOOPBACK = ["bwrap", "--dev-bind", "/", "/", "--unshare-net", "--die-
 const RUNNERS: Record<RuntimeName, { args: string[]; passed: RegExp }> = {
   node20: { args: ["--import", "tsx", ...NODE_TEST], passed: /^ℹ pass (\d+)/m },
   node24: { args: NODE_TEST, passed: /^ℹ pass (\d+)/m },
-  deno: { args: ["test", "--allow-all", "--no-check"], passed: / passed \((\d+) steps\)/ },
+  deno: { args: ["test", "--allow-all", "--no-check", "--v8-flags=--expose-gc"], passed: / passed \((\d+) steps\)/ },
   bun: { args: ["test"], passed: /^ *(\d+) pass$/m },
 };
 

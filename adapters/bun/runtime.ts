@@ -41,5 +41,6 @@ export const bun: Runtime = {
   dial: (address, port, { localAddress, signal }) =>
     finishDial(startDial(address, port, { localAddress }), signal, unwrap),
 
+  hidesTlsBytes: true,
   isLocal: isInterfaceAddress,
 };

@@ -1,3 +1,4 @@
+import { ignore } from "../../core/errors.ts";
 import { codeOf, dialError } from "../errors.ts";
 import { acceptWrapped } from "../net/accept.ts";
 import { finishDial, startDial } from "../net/dial.ts";
@@ -6,6 +7,7 @@ import { adopt } from "./adopt.ts";
 import { canReset, keepAccepting } from "./internals.ts";
 import { isLocal, openProbe } from "./local_address.ts";
 import { DenoSocket } from "./socket.ts";
+import { mendTls } from "./tls.ts";
 
 const ACCEPT_RETRY_MS = 50;
 
@@ -21,6 +23,23 @@ async function acceptAll(listener: Deno.TcpListener, onSocket: OnSocket, isClose
       if (isClosed() || codeOf(error) === "ENOTCONN") continue;
       await new Promise((resolve) => setTimeout(resolve, ACCEPT_RETRY_MS));
     }
+  }
+}
+
+/** If its signal fires as the connection is made, `Deno.connect` throws and leaks it. So it gets one that never throws. */
+async function connect(hostname: string, port: number, signal: AbortSignal): Promise<Deno.TcpConn> {
+  signal.throwIfAborted();
+  const own = new AbortController();
+  const abort = (): void => own.abort();
+  own.signal.throwIfAborted = ignore;
+  signal.addEventListener("abort", abort);
+  try {
+    const conn = await Deno.connect({ hostname, port, signal: own.signal });
+    if (signal.aborted) conn.close();
+    return conn;
+  } finally {
+    signal.removeEventListener("abort", abort);
+    signal.throwIfAborted();
   }
 }
 
@@ -55,12 +74,14 @@ export const deno: Runtime = {
       return finishDial(startDial(hostname, port, { localAddress }), signal, adopt);
     }
     try {
-      return new DenoSocket(await Deno.connect({ hostname, port, signal }));
+      return new DenoSocket(await connect(hostname, port, signal));
     } catch (error) {
       throw dialError(error);
     }
   },
 
+  hidesTlsBytes: true,
+  mendTls,
   isLocal,
   warning: () => canReset() ? undefined : "this Deno cannot send a reset, so a broken tunnel looks like a clean end",
 };

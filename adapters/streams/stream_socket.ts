@@ -37,7 +37,7 @@ export abstract class StreamSocket implements Socket, Direct {
   /** Whether the reader has promised to be done with each chunk before it reads the next. */
   protected reusing = false;
   /** So many more small chunks go on at once. The first are those of a handshake, with few others to wait for. */
-  protected promptChunks = 4;
+  #promptChunks = 4;
   /** The pool's buffer that this socket holds while it is busy. */
   protected large: Uint8Array | undefined;
 
@@ -102,7 +102,7 @@ export abstract class StreamSocket implements Socket, Direct {
     }
     this.#first = chunk;
     if (!this.#reader) return false;
-    if (chunk.length >= SMALL_CHUNK_BYTES || this.promptChunks-- > 0) this.#serve();
+    if (chunk.length >= SMALL_CHUNK_BYTES || this.#promptChunks-- > 0) this.#serve();
     else if (StreamSocket.#ready.push(this) === 1) setImmediate(StreamSocket.#serveReady);
     return true;
   }

@@ -83,38 +83,43 @@ function verifiedCertificate(secured: tls.TLSSocket, ca: string): tls.PeerCertif
 export async function connectTls(transport: Socket, { host, ca }: { host: string; ca?: string }): Promise<Socket> {
   requireVersionFor("TLS");
   const bridge = new TlsBridge(transport);
-  await handshake(
-    bridge,
-    (resolve, reject) => connectVerified({ socket: bridge.ciphertext, host, ca }, resolve, reject),
-  );
+  const options = { socket: bridge.ciphertext, host, ca };
+  const flawOf = verifyAgainst(host, options);
+  await handshake(bridge, (resolve, reject) => {
+    const secured = tls.connect(options).on("error", reject).once("secureConnect", () => {
+      const flaw = flawOf(secured);
+      return flaw ? reject(flaw) : resolve(secured);
+    });
+  }).catch((error: ProxyError) => {
+    const advice = error.code === "tls_certificate_error" ? "; see --upstream-ca" : "";
+    throw new ProxyError(error.code, error.message, { cause: error.cause, detail: error.detail + advice });
+  });
   return bridge;
 }
 
-/** The verdict is checked again, as runtimes differ on it. Only the caller's own option lifts it, and no variable. */
-export function connectVerified(
-  options: tls.ConnectionOptions & { host: string },
-  onSecured: (secured: tls.TLSSocket) => void,
-  onFailure: (cause: unknown) => void,
-): tls.TLSSocket {
-  const { host, checkServerIdentity = tls.checkServerIdentity } = options;
+/**
+ * Sets these options of `tls.connect` to check the certificate against `host`, wherever the socket connects to. The
+ * function that it gives checks the verdict again after the handshake, as runtimes differ on it, and gives the flaw if
+ * there is one. Only the caller's own option lifts the check, and no variable.
+ */
+export function verifyAgainst(host: string, options: tls.ConnectionOptions): (secured: tls.TLSSocket) => unknown {
+  const { checkServerIdentity = tls.checkServerIdentity } = options;
   const servername = options.servername || (isIP(host) ? undefined : host);
   const rejectUnauthorized = options.rejectUnauthorized !== false;
   let isNameChecked = false;
-  const checkName: typeof checkServerIdentity = (...args) => {
-    const mismatch = checkServerIdentity(...args);
+  const checkName = (_: unknown, certificate: tls.PeerCertificate): Error | undefined => {
+    const mismatch = checkServerIdentity(servername ?? host, certificate);
     isNameChecked = !mismatch;
     return mismatch;
   };
-  const secured = tls.connect({ ...options, servername, rejectUnauthorized, checkServerIdentity: checkName });
-  return secured.on("error", onFailure).once("secureConnect", () => {
-    if (!rejectUnauthorized) return onSecured(secured);
+  Object.assign(options, { servername, rejectUnauthorized, checkServerIdentity: checkName });
+  return (secured) => {
+    if (!rejectUnauthorized) return undefined;
+    if (!secured.authorized) return secured.authorizationError ?? "UNABLE_TO_VERIFY";
     // A session that the caller resumes was checked when it was made.
-    isNameChecked ||= options.session !== undefined && secured.isSessionReused();
-    const mismatch = secured.authorized && !isNameChecked &&
-      checkName(servername ?? host, secured.getPeerCertificate());
-    if (!secured.authorized || mismatch) onFailure(mismatch || secured.authorizationError);
-    else onSecured(secured);
-  });
+    if (isNameChecked || options.session !== undefined && secured.isSessionReused()) return undefined;
+    return checkName(host, secured.getPeerCertificate());
+  };
 }
 
 function handshake(
@@ -139,7 +144,8 @@ export function isTlsFailure(error: unknown): boolean {
 
 export function tlsError(cause: unknown): ProxyError {
   const isCertificate = OF_CERTIFICATES.test(codeOf(cause));
-  const detail = String(Object(cause).reason ?? messageOf(cause)).trim();
+  // Node 24 adds advice on a flag of its own, which would not help here.
+  const [detail] = String(Object(cause).reason ?? messageOf(cause)).trim().split("; if the root CA");
   return isCertificate
     ? new ProxyError("tls_certificate_error", "the TLS certificate was not accepted", { cause, detail })
     : new ProxyError("tls_protocol_error", "the TLS handshake failed", { cause, detail });

@@ -24,7 +24,8 @@ const getting = (agent) => () =>
 
 const request = await {
   "https.Agent": () => getting(new https.Agent({ keepAlive: true })),
-  "client.agent": async () => getting((await client()).agent),
+  "client.httpsAgent": async () => getting((await client()).httpsAgent),
+  "undici": async () => fetching((await import("undici/index.js")).default.fetch),
   "fetch": () => fetching(fetch),
   "client.fetch": async () => fetching((await client()).fetch),
 }[way]();

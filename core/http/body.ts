@@ -70,7 +70,7 @@ export class Body implements Content {
   async read(): Promise<Read> {
     if (this.#remaining === 0 && this.#framing === "chunked") {
       const size = await this.#channel.parse(parserFor(chunkStart(this.#chunks === 0, this.#manner, this.trailer)));
-      if (size === undefined) throw this.#manner.malformed("ended before its body did");
+      if (size === undefined) throw this.#manner.malformed("ended before its body did", "cut short");
       if (++this.#chunks % CHUNKS_PER_TURN === 0) await this.#channel.sleep(0);
       if (size === 0) this.#framing = 0;
       this.#remaining = size;
@@ -81,7 +81,7 @@ export class Body implements Content {
       rest: chunk.subarray(this.#remaining),
     }));
     if (!value && this.#framing === "close") return END;
-    if (!value) throw this.#manner.malformed("ended before its body did");
+    if (!value) throw this.#manner.malformed("ended before its body did", "cut short");
     this.#remaining -= value.length;
     return { done: false, value };
   }

@@ -1,6 +1,6 @@
 // How the lines of a head or a trailer become fields: strictly for a request, tolerantly for a reply.
 
-import { badRequest, ProxyError } from "../errors.ts";
+import { badRequest, type Fault, ProxyError } from "../errors.ts";
 
 /** A header field as it was sent, one character for each byte. */
 export type Field = readonly [name: string, value: string];
@@ -14,7 +14,7 @@ export interface Section {
 
 export interface Manner {
   readonly isTolerant: boolean;
-  malformed(problem: string): ProxyError;
+  malformed(problem: string, fault?: Fault): ProxyError;
   /** Gives the function that adds one line to `section`. */
   fieldReader(section: Section): (line: string) => void;
 }
@@ -26,8 +26,8 @@ export function malformedRequest(problem: string): ProxyError {
   return badRequest(`the request ${problem}`);
 }
 
-export function badResponse(problem: string): ProxyError {
-  return new ProxyError("http_protocol_error", `the reply ${problem}`);
+export function badResponse(problem: string, fault?: Fault): ProxyError {
+  return new ProxyError("http_protocol_error", `the reply ${problem}`, { fault });
 }
 
 /** Whatever two parsers might read differently is refused: that difference is how requests are smuggled. */

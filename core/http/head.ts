@@ -74,7 +74,7 @@ const RESPONSE: Kind<ResponseHead> = {
     if (!line.startsWith("HTTP/1.") || gap !== " " || !line.endsWith(reason)) head.cleaned = true;
     return head;
   },
-  tooLarge: badResponse,
+  tooLarge: (problem) => badResponse(problem, "too large"),
 };
 
 export function requestParser(): Parser<RequestHead> {

@@ -2,12 +2,18 @@ import { ProxyError } from "../errors.ts";
 import type { Channel } from "../io/channel.ts";
 import { badResponse } from "./field_line.ts";
 import { type ResponseHead, responseParser } from "./head.ts";
+import { connectionOptions } from "./request.ts";
 
 const MAX_INTERIM_RESPONSES = 1000;
 const MAX_INTERIM_BYTES = 256 * 1024;
 
 export function noReply(): ProxyError {
   return new ProxyError("http_response_incomplete", "the connection closed before a whole reply came");
+}
+
+export function staysOpen(head: ResponseHead): boolean {
+  const options = connectionOptions(head);
+  return !options.includes("close") && (head.version === "1.1" || options.includes("keep-alive"));
 }
 
 /** Reads up to the final response head. A 101 counts as final: no HTTP follows it. */

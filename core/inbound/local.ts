@@ -1,5 +1,4 @@
 import type { ProxyError } from "../errors.ts";
-import { DONE } from "../io/channel.ts";
 import type { Wishes } from "../path/request.ts";
 import type { Target } from "../policy/target.ts";
 import type { Origin } from "../route/origin.ts";
@@ -8,7 +7,7 @@ import type { WayIn } from "./connection.ts";
 
 export interface LocalCaller {
   wishes?: Wishes;
-  onAccept(origin: Origin): void;
+  onAccept(origin: Origin): Promise<void>;
   /** Before `onAccept`, this is the refusal. After it, it says why the tunnel broke. */
   onFailure(error: ProxyError): void;
 }
@@ -21,10 +20,7 @@ export function localWayIn(target: Target, { wishes, onAccept, onFailure }: Loca
       version: "1.1",
       target,
       wishes,
-      accept(origin) {
-        onAccept(origin);
-        return DONE;
-      },
+      accept: onAccept,
       refuse(error) {
         onFailure(error);
         connection.channel.close(true);

@@ -24,6 +24,7 @@ export interface Route {
   readonly localAddress?: Address;
   readonly found: Findings;
   readonly lookUp?: Wishes["lookUp"];
+  readonly dialItself?: Wishes["dialItself"];
   /** For the CONNECT to an HTTP upstream. */
   readonly headers?: readonly Field[];
   readonly onAnswer?: OnAnswer;

@@ -1,7 +1,7 @@
 import { ProxyError } from "../errors.ts";
 import { Channel } from "../io/channel.ts";
 import type { Origin } from "../route/origin.ts";
-import type { Route } from "./decide.ts";
+import { requiresTls, type Route } from "./decide.ts";
 import { dialDirect } from "./direct.ts";
 import type { Context } from "./proxy_state.ts";
 import type { Request, Wishes } from "./request.ts";
@@ -12,17 +12,24 @@ export function dial(context: Context, request: Request, decided: Route): Promis
   if (decided.dialInside) {
     return decided.dialInside().then((socket) => ({ channel: new Channel(socket), connectMs: 0 }));
   }
-  const route = request.wishes ? asWished(decided, request.wishes) : decided;
+  const route = request.wishes ? asWished(decided, request.wishes, needsRelay(context, request)) : decided;
   return route.upstreams.length > 0
     ? dialUpstreams(context, request, route)
     : dialDirect(context, request.target, route);
 }
 
-function asWished(route: Route, { localAddress = route.localAddress, lookUp }: Wishes): Route {
+function needsRelay({ config }: Context, { target }: Request): boolean {
+  return Boolean(config.settings.maxBandwidth) || requiresTls(config, target);
+}
+
+function asWished(route: Route, wishes: Wishes, isRelayed: boolean): Route {
+  const { localAddress = route.localAddress, lookUp } = wishes;
   if (route.localAddress && route.localAddress.text !== localAddress?.text) {
     throw new ProxyError("http_request_denied", "the rules choose another local address", {
       detail: "see --local-address",
     });
   }
-  return { ...route, localAddress, lookUp };
+  // A socket that has failed to connect is spent, and could not go on to an upstream.
+  const dialItself = isRelayed || route.upstreams.length > 0 ? undefined : wishes.dialItself;
+  return { ...route, localAddress, lookUp, dialItself };
 }

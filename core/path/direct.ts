@@ -11,15 +11,16 @@ import type { Context } from "./proxy_state.ts";
 
 export async function dialDirect(context: Context, target: Target, route: Route): Promise<Origin> {
   const { config, state: { network }, watchdog } = context;
+  const { localAddress, dialItself } = route;
   const startedAt = performance.now();
   // An address as the target was vetted with the rules.
   const answer = target.address ? { addresses: [target.address] } : await resolveAndVet(context, target, route);
   try {
-    const { channel, address } = await watchdog.run(
-      (signal) => race(answer, { network, port: target.port, localAddress: route.localAddress, signal }),
+    const { channel, address, oversee } = await watchdog.run(
+      (signal) => race(answer, { network, port: target.port, localAddress, signal, dialItself }),
       { ms: config.settings.connectTimeout, onTimeout: noAnswer, discard: closeDialled },
     );
-    return { channel, address: address.text, connectMs: performance.now() - startedAt };
+    return { channel, address: address.text, oversee, connectMs: performance.now() - startedAt };
   } catch (error) {
     throw watchdog.isCancelled ? error : withContext(`could not connect to ${authority(target)}`, error);
   }
@@ -38,6 +39,13 @@ async function resolveAndVet(context: Context, target: Target, { policy, lookUp 
   const { vetted, verdict } = vet(addresses);
   if (verdict) throw withFindings(verdict.refusal, { rule: verdict.rule, wouldDeny: undefined });
   return { addresses: vetted, late: late?.then((more) => vet(more).vetted) };
+}
+
+/** `target` as an address, for an upstream that is not to look the name up itself. */
+export async function vettedAddress(context: Context, target: Target, route: Route): Promise<Target> {
+  if (target.address) return target;
+  const [address] = (await resolveAndVet(context, target, route)).addresses;
+  return { host: address.text, address, port: target.port };
 }
 
 export async function vettedIpv4(context: Context, target: Target, route: Route): Promise<Target> {

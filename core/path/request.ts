@@ -11,6 +11,7 @@ import type { Protocol } from "../options/types.ts";
 import type { Address } from "../policy/address.ts";
 import type { Target } from "../policy/target.ts";
 import type { KeptOrigin, Origin } from "../route/origin.ts";
+import type { Dialled } from "../route/race.ts";
 import type { Answer, Resolver } from "../route/resolver.ts";
 
 /** Who is at the other end, for as long as a connection lasts. */
@@ -73,4 +74,6 @@ export interface Wishes {
   readonly localAddress?: Address;
   /** Takes the place of the resolver, for the target's name. */
   lookUp?(name: string, options: { resolver: Resolver; signal: AbortSignal }): Promise<Answer>;
+  /** Has the caller's own socket connect to one of these vetted addresses. It is used only where no relay is needed. */
+  dialItself?(addresses: readonly Address[], options: { port: number; localAddress?: Address }): Promise<Dialled>;
 }

@@ -5,8 +5,7 @@ import { endToEnd } from "../http/fields.ts";
 import { responseFraming } from "../http/framing.ts";
 import type { ResponseHead } from "../http/head.ts";
 import type { Message } from "../http/message.ts";
-import { connectionOptions } from "../http/request.ts";
-import { noReply, readResponse } from "../http/response.ts";
+import { noReply, readResponse, staysOpen } from "../http/response.ts";
 import { NO_CONTENT, replyToSend, requestToSend } from "../http/rewrite.ts";
 import type { Channel } from "../io/channel.ts";
 import { peek } from "../io/parser.ts";
@@ -170,11 +169,6 @@ class RoundTrip {
     });
     return delivered && succeeds(to.end(endToEnd(content.trailer.fields, fields)));
   }
-}
-
-function staysOpen(head: ResponseHead): boolean {
-  const options = connectionOptions(head);
-  return !options.includes("close") && (head.version === "1.1" || options.includes("keep-alive"));
 }
 
 function discard(source: Source): Promise<undefined> {

@@ -26,7 +26,8 @@ export async function tunnel(
   const accepted = request.accept(origin);
   if (accepted !== DONE) await watchdog.wait(accepted.catch(throwLost), config.settings.idleTimeout, idleTooLong);
   if (requiresTls(config, request.target)) await checkHello(context, request, route.policy);
-  return relay(request.channel, origin.channel, relayOptions(context, admitted));
+  const options = relayOptions(context, admitted);
+  return origin.oversee?.(request.channel, options) ?? relay(request.channel, origin.channel, options);
 }
 
 /** Nothing passes in either direction until the client has shown a hello for the target (draft §6). */

@@ -11,7 +11,7 @@ import type { Origin } from "../route/origin.ts";
 import { isUnreachable } from "../route/outages.ts";
 import { DIRECT, speaksHttp, takesNames, type Upstream } from "../route/upstream.ts";
 import type { Route } from "./decide.ts";
-import { dialDirect, vettedIpv4 } from "./direct.ts";
+import { dialDirect, vettedAddress, vettedIpv4 } from "./direct.ts";
 import type { Context } from "./proxy_state.ts";
 import type { Request } from "./request.ts";
 
@@ -64,7 +64,8 @@ async function tryUpstream(
   const { network, upstreamHealth, outages } = state;
   // Most HTTP proxies refuse CONNECT to port 80, so a plain request goes to them as a plain request.
   const path = speaksHttp(upstream) ? request.message?.path : undefined;
-  const target: Target = takesNames(upstream) ? request.target : await vettedIpv4(context, request.target, route);
+  const vetted = !takesNames(upstream) ? vettedIpv4 : route.lookUp && vettedAddress;
+  const target: Target = vetted ? await vetted(context, request.target, route) : request.target;
   let wasReached = false;
   const onReached = (): void => {
     wasReached = true;

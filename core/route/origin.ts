@@ -1,4 +1,5 @@
 import type { Channel } from "../io/channel.ts";
+import type { RelayOptions } from "../io/relay.ts";
 import type { UpstreamLogin } from "./login/login.ts";
 import type { Upstream } from "./upstream.ts";
 
@@ -12,6 +13,8 @@ export interface Origin {
   readonly login?: UpstreamLogin;
   /** How long it took to reach. */
   readonly connectMs: number;
+  /** Set if the client holds the connection itself. This takes the place of the relay, to count and to keep time. */
+  oversee?(client: Channel, options: RelayOptions): Promise<void>;
 }
 
 /** What must be the same for two requests to share a connection. The parts are compared by identity. */

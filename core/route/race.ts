@@ -2,6 +2,7 @@ import { messageOf, ProxyError } from "../errors.ts";
 import { Channel } from "../io/channel.ts";
 import type { Network } from "../network.ts";
 import type { Address } from "../policy/address.ts";
+import type { Origin } from "./origin.ts";
 import type { Answer } from "./resolver.ts";
 
 const ATTEMPT_DELAY_MS = 250;
@@ -9,6 +10,7 @@ const ATTEMPT_DELAY_MS = 250;
 export interface Dialled {
   channel: Channel;
   address: Address;
+  oversee?: Origin["oversee"];
 }
 
 interface RaceOptions {
@@ -16,6 +18,8 @@ interface RaceOptions {
   port: number;
   localAddress?: Address;
   signal: AbortSignal;
+  /** Takes the place of the race if every address is known. */
+  dialItself?(addresses: readonly Address[], options: RaceOptions): Promise<Dialled>;
 }
 
 /** Connects to the first address that answers, as RFC 8305 lays out. Late addresses join when they come. */
@@ -23,6 +27,7 @@ export function race({ addresses, late }: Answer, options: RaceOptions): Promise
   const { localAddress, signal } = options;
   const isUsable = ({ family }: Address): boolean => !localAddress || family === localAddress.family;
   const usable = addresses.filter(isUsable);
+  if (options.dialItself && usable.length > 0 && !late) return options.dialItself(usable, options);
   if (usable.length === 1 && !late) return attempt(usable[0], options);
 
   return new Promise((resolve, reject) => {

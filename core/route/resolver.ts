@@ -51,6 +51,11 @@ export class Resolver {
     return this.#options.fixed?.get(name) ?? (isLoopbackHost({ host: name }) ? LOCALHOST : undefined);
   }
 
+  /** Whether the system is asked for this name, and not the operator's answers or servers. */
+  asksSystemFor(name: string): boolean {
+    return !this.#options.servers && !this.#options.fixed?.has(name) && !isLoopbackHost({ host: name });
+  }
+
   addressesOf({ host, address }: Host, signal: AbortSignal): Answer | Promise<Answer> {
     const addresses = address ? [address] : this.known(host);
     return addresses ? { addresses } : this.lookUp(host, signal);

@@ -1,11 +1,5 @@
 // The runtime's request bodies, as undici takes them.
 
-import { setTimeout as sleep } from "node:timers/promises";
-import { concat } from "../../core/text.ts";
-
-/** A `Request` does not say whether its body is a stream. One that ends within these is taken for whole. */
-const WHOLE = { bytes: 16 * 2 ** 20, waitMs: 20 };
-
 /** undici would send a form or a blob that is not its own as text, such as "[object FormData]". */
 export function bodyFor(body: unknown): unknown {
   if (body instanceof Blob) return body;
@@ -46,28 +40,27 @@ async function multipart(form: Iterable<[string, string | File]>): Promise<Blob>
 }
 
 /** A whole body is sent with its length, which many servers require, and can be sent again after a redirect. */
-export async function bodyOfRequest(request: Request): Promise<Uint8Array | ReadableStream<Uint8Array>> {
+export async function bodyOfRequest(request: Request): Promise<Blob | ArrayBuffer | ReadableStream | null> {
   if (request.bodyUsed) throw new TypeError("the request's body has been used");
-  const reader = request.body!.getReader();
-  const parts: Uint8Array[] = [];
-  const tooSlow = sleep(WHOLE.waitMs, undefined);
-  let next = reader.read();
-  for (let bytes = 0; bytes <= WHOLE.bytes; next = reader.read()) {
-    const read = await Promise.race([next, tooSlow]);
-    if (!read) break;
-    if (read.done) return concat(parts);
-    parts.push(read.value);
-    bytes += read.value.length;
+  const whole = withWholeBody(request);
+  if (!whole) return request.body;
+  // A blob would bring a type of its own.
+  return await (request.headers.has("content-type") ? whole.blob() : whole.arrayBuffer());
+}
+
+/** A `Request` does not say whether it was made with a stream, but each runtime knows. */
+function withWholeBody(request: Request): Request | undefined {
+  if ("Bun" in globalThis) {
+    return !/^ {2}ReadableStream/m.test(Bun.inspect(request)) && request.body ? request : undefined;
   }
-  return new ReadableStream({
-    start: (controller) => parts.splice(0).forEach((part) => controller.enqueue(part)),
-    async pull(controller) {
-      const { done, value } = await next;
-      if (done) return controller.close();
-      controller.enqueue(value);
-      next = reader.read();
-      next.catch(() => {});
-    },
-    cancel: (reason) => reader.cancel(reason),
-  });
+  if ("Deno" in globalThis) {
+    const key = Object.getOwnPropertySymbols(request).find(({ description }) => description === "request");
+    return (key && Reflect.get(request, key)?.body?.source) != null ? request : undefined;
+  }
+  try {
+    // The standard refuses this mode for a stream, and for no other body.
+    return request.body ? new Request(request, { method: "POST", mode: "no-cors" }) : undefined;
+  } catch {
+    return undefined;
+  }
 }

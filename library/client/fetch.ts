@@ -1,13 +1,14 @@
 // undici's fetch, taking and giving the runtime's own objects.
 
+import { inspect } from "node:util";
 // On Bun, the bare name is a shim that ignores `dispatcher`.
 import undici, { type Dispatcher } from "undici/index.js";
 import { badRequest, ProxyError } from "../../core/errors.ts";
 import { bodyFor, bodyOfRequest } from "./body.ts";
-import type { Opener } from "./opener.ts";
+import { type Asked, exchange } from "./exchange.ts";
 import { Pool } from "./pool.ts";
-import { responseFrom, sizeCheck } from "./response.ts";
-import { HIDES_STREAM_STATE, watching } from "./stream_state.ts";
+import { type BodyWatch, responseFrom, watched } from "./response.ts";
+import type { Opener } from "./tunnel.ts";
 
 type UndiciInit = NonNullable<Parameters<typeof undici.fetch>[1]>;
 
@@ -26,40 +27,48 @@ const STANDARD_MEMBERS = [
 ] as const;
 
 export function guardedFetch(open: Opener, maxBodySize: () => number | undefined): { fetch: Fetch; retire(): void } {
-  let pool = new Pool(open);
+  const pool = new Pool(open);
   return {
     async fetch(input, init) {
-      const request = input instanceof Request ? input : undefined;
+      // Not `instanceof`: a framework may have replaced the global class.
+      const request = typeof Object(input).url === "string" ? input as Request : undefined;
       const url = checkedUrl(request?.url ?? String(input));
-      const options: Record<string, unknown> = { duplex: "half" };
+      const options: Record<string, unknown> = {
+        duplex: "half",
+        headers: headersFor(init?.headers ?? request?.headers),
+      };
       for (const name of STANDARD_MEMBERS) {
         const value = init?.[name] !== undefined ? init[name] : request?.[name] || undefined;
         if (value !== undefined) options[name] = value;
       }
-      const headers = init?.headers ?? request?.headers;
-      options.headers = headers instanceof Headers ? [...headers] : headers;
-      const body = bodyFor(init?.body) ?? (request?.body ? bodyOfRequest(request) : undefined);
-      options.body = body instanceof Promise ? await body : body;
-      const signal = options.signal as AbortSignal | undefined;
-      // Each redirect asks anew, and so never meets a pool that was retired meanwhile.
-      const dispatcher: Pick<Dispatcher, "dispatch"> = {
-        dispatch: (asked, handler) => pool.dispatch(asked, handler, signal),
+      const given = bodyFor(init?.body) ?? (request && bodyOfRequest(request));
+      const body = given instanceof Promise ? await given : given;
+      // undici keeps a copy of all that a stream gives, so it is shown an empty one.
+      const stream = Symbol.asyncIterator in Object(body) ? body as AsyncIterable<Uint8Array> : undefined;
+      options.body = stream ? new ReadableStream() : body;
+      const watch: BodyWatch = { limit: maxBodySize(), signal: options.signal as AbortSignal | undefined };
+      options.dispatcher = {
+        dispatch(asked: Asked, handler: Dispatcher.DispatchHandler) {
+          exchange(pool, stream && asked.body ? { ...asked, body: stream } : asked, watched(handler, watch));
+        },
       };
-      const watched = HIDES_STREAM_STATE ? watching(dispatcher, signal) : undefined;
-      options.dispatcher = watched?.dispatcher ?? dispatcher;
       try {
-        const response = await undici.fetch(url, options as UndiciInit);
-        const limit = maxBodySize();
-        return responseFrom(response, [...watched ? [watched.check] : [], ...limit ? [sizeCheck(limit)] : []]);
+        return responseFrom(await undici.fetch(url, options as UndiciInit), watch);
       } catch (error) {
         throw error instanceof TypeError && error.cause instanceof ProxyError ? error.cause : error;
       }
     },
-    retire() {
-      pool.retire();
-      pool = new Pool(open);
-    },
+    retire: () => pool.retire(),
   };
+}
+
+/** A `Headers` lists its names in small letters. Node's shows how they were written when it is inspected. */
+function headersFor(headers: HeadersInit | undefined): unknown {
+  if (Object(headers)[Symbol.toStringTag] !== "Headers") return headers;
+  const fields = [...headers as Headers];
+  if (fields.length === 0 || "Deno" in globalThis || "Bun" in globalThis) return fields;
+  const written = inspect(headers, { maxStringLength: 0 }).match(/[\w-]+(?='?: )/g) ?? [];
+  return fields.map(([name, value]) => [written.find((one) => one.toLowerCase() === name) ?? name, value]);
 }
 
 /** The runtimes' own errors repeat the URL, which may hold a password. */

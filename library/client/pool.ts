@@ -1,93 +1,70 @@
-// The connections of `fetch`. undici's own pool does not say which request a dial is for, nor which connection is idle.
+// The connections of `fetch`, each for one request at a time.
 
-import type { Buffer } from "node:buffer";
-import type { Socket } from "node:net";
-import type { Duplex } from "node:stream";
-// On Bun, the bare name is a shim that ignores `dispatcher`.
-import undici, { type Dispatcher } from "undici/index.js";
-import { ignore } from "../../core/errors.ts";
-import { established, type Opener } from "./opener.ts";
-import { PeerReset } from "./system_errors.ts";
+import type net from "node:net";
+import { clearTimeout, setTimeout } from "node:timers";
+import { NodeSocket } from "../../adapters/net/socket.ts";
+import { connectionLost } from "../../core/errors.ts";
+import { Channel } from "../../core/io/channel.ts";
+import { established } from "./held_socket.ts";
+import type { Opener } from "./tunnel.ts";
 
-const MAX_HEAD_BYTES = 64 * 1024;
-
-type Handler = Dispatcher.DispatchHandler;
-
-/** One connection at a time to one origin, for one request at a time. */
-interface Line {
-  readonly client: InstanceType<typeof undici.Client>;
+export interface Line {
   readonly origin: string;
-  socket?: Duplex;
-  /** That of its present request. */
-  signal?: AbortSignal;
+  readonly socket: net.Socket;
+  readonly channel: Channel;
+  readonly generation: number;
+  timer?: ReturnType<typeof setTimeout>;
 }
 
 export class Pool {
   readonly #open: Opener;
   readonly #idle = new Map<string, Line[]>();
-  #isRetired = false;
+  #generation = 0;
 
   constructor(open: Opener) {
     this.#open = open;
   }
 
-  dispatch(options: Dispatcher.DispatchOptions, handler: Handler, signal?: AbortSignal): boolean {
-    const origin = String(options.origin);
-    const line = this.#idle.get(origin)?.at(-1) ?? this.#newLine(origin);
-    this.#takeIfIdle(line);
-    line.signal = signal;
-    finishWhenWhole(handler);
-    const { onComplete, onError } = handler;
-    handler.onComplete = (trailers) => {
-      this.#keep(line);
-      onComplete!.call(handler, trailers);
-    };
-    handler.onError = (error) => {
-      line.client.close().catch(ignore);
-      onError!.call(handler, error instanceof PeerReset ? error.cause : error);
-    };
-    return line.client.dispatch(options, handler);
+  takeIdle(origin: string): Line | undefined {
+    for (let line; (line = this.#idle.get(origin)?.at(-1));) {
+      // Bytes that came meanwhile answer nothing that was asked.
+      if (line.channel.hasUnread || line.socket.destroyed) this.#closeIfIdle(line);
+      else if (this.#takeIfIdle(line)) return (line.socket.ref(), line);
+    }
+  }
+
+  async dial(origin: string, signal: AbortSignal): Promise<Line> {
+    const { hostname, port, protocol } = new URL(origin);
+    const isSecure = protocol === "https:";
+    const generation = this.#generation;
+    const socket = this.#open(hostname, Number(port || (isSecure ? 443 : 80)), {
+      options: isSecure ? { ALPNProtocols: ["http/1.1"] } : {},
+      isSecure,
+      sameAs: origin,
+      isForHttp: true,
+      giveWay: () => this.#idle.has(origin) && this.#closeIfIdle(line),
+    });
+    const connected = established(socket, isSecure ? "secureConnect" : "connect", signal);
+    const line: Line = { origin, socket, channel: new Channel(new LineSocket(socket)), generation };
+    await connected;
+    return line;
+  }
+
+  keep(line: Line, ms: number): void {
+    if (line.generation !== this.#generation || ms <= 0) return line.channel.close();
+    const idle = this.#idle.get(line.origin);
+    if (idle) idle.push(line);
+    else this.#idle.set(line.origin, [line]);
+    const close = (): void => void this.#closeIfIdle(line);
+    line.timer = setTimeout(close, ms).unref();
+    line.channel.watch(close);
+    line.socket.unref();
   }
 
   /** No connection that is open now is used for another request. */
   retire(): void {
-    this.#isRetired = true;
+    this.#generation++;
     for (const line of [...this.#idle.values()].flat()) this.#closeIfIdle(line);
-  }
-
-  #newLine(origin: string): Line {
-    const client = new undici.Client(origin, {
-      maxHeaderSize: MAX_HEAD_BYTES,
-      connect: (_, done) =>
-        void this.#connect(line).then((socket) => done(null, socket as Socket), (error) => done(error, null)),
-    });
-    const line: Line = { client, origin };
-    return line;
-  }
-
-  async #connect(line: Line): Promise<Duplex> {
-    const { hostname, port, protocol } = new URL(line.origin);
-    const isSecure = protocol === "https:";
-    const socket = line.socket = this.#open(hostname, Number(port || (isSecure ? 443 : 80)), {
-      tls: isSecure ? { ALPNProtocols: ["http/1.1"], sameAs: line.origin } : undefined,
-      giveWay: () => this.#closeIfIdle(line),
-      // undici takes ECONNRESET for the proper end of a body that has no length, though it may be cut off.
-      wordReset: (reset) => reset,
-    });
-    socket.once("close", () => {
-      if (line.socket === socket) this.#takeIfIdle(line);
-      // undici reads what is left at a close, and the `end` that may follow would throw where nobody can catch it.
-      socket.removeAllListeners("end");
-    });
-    return await established(socket, isSecure ? "secureConnect" : "connect", line.signal);
-  }
-
-  #keep(line: Line): void {
-    line.signal = undefined;
-    if (this.#isRetired || line.socket?.destroyed) return void line.client.close().catch(ignore);
-    const idle = this.#idle.get(line.origin);
-    if (idle) idle.push(line);
-    else this.#idle.set(line.origin, [line]);
   }
 
   #takeIfIdle(line: Line): boolean {
@@ -96,31 +73,22 @@ export class Pool {
     if (index === -1) return false;
     idle.splice(index, 1);
     if (idle.length === 0) this.#idle.delete(line.origin);
+    clearTimeout(line.timer);
     return true;
   }
 
   #closeIfIdle(line: Line): boolean {
     if (!this.#takeIfIdle(line)) return false;
-    line.socket!.destroy();
+    line.channel.close();
     return true;
   }
 }
 
-/** If undici pauses at a body's last byte, it does not know that the body is whole, and fails it when the server leaves. */
-function finishWhenWhole(handler: Handler): void {
-  const { onHeaders, onData } = handler;
-  let missing = NaN;
-  handler.onHeaders = (status, fields, resume, text) => {
-    const index = fields.findIndex((field, index) => index % 2 === 0 && isContentLength(field));
-    missing = index === -1 ? NaN : Number(String(fields[index + 1]));
-    return onHeaders!.call(handler, status, fields, resume, text);
-  };
-  handler.onData = (chunk) => {
-    const hasRoom = onData!.call(handler, chunk);
-    return (missing -= chunk.length) === 0 || hasRoom;
-  };
-}
-
-function isContentLength(name: Buffer): boolean {
-  return name.length === 14 && String(name).toLowerCase() === "content-length";
+/** TLS never writes at once, and on Deno it fails at the empty write with which `NodeSocket` waits. */
+class LineSocket extends NodeSocket {
+  override write(chunk: Uint8Array): Promise<void> {
+    return new Promise((resolve, reject) =>
+      this.native.write(chunk, (error) => error ? reject(connectionLost(error)) : resolve())
+    );
+  }
 }

@@ -1,17 +1,13 @@
 import type { Buffer } from "node:buffer";
 import tls, { type ConnectionOptions, type SecureContext, type TLSSocket } from "node:tls";
-import { connectVerified, isTlsFailure, tlsError } from "../../adapters/tls/handshake.ts";
+import { isTlsFailure, tlsError, verifyAgainst } from "../../adapters/tls/handshake.ts";
 import { remember } from "../../core/bounded.ts";
 import { noAnswer, ProxyError } from "../../core/errors.ts";
-import type { ClientSocket } from "./socket.ts";
+import type { Target } from "../../core/policy/target.ts";
+import { type HeldSocket, holdSocket, rewordErrors, type SocketOptions } from "./held_socket.ts";
 
 /** As many as `https.Agent` keeps sessions for. */
 const MAX_REMEMBERED = 100;
-
-export interface TlsOptions extends ConnectionOptions {
-  /** Equal for connections to one server with the same trust and identity. Only those share a session. */
-  sameAs?: string;
-}
 
 /** The client's own `ca`, `cert` and `key`. */
 export type Credentials = Pick<ConnectionOptions, "ca" | "cert" | "key">;
@@ -28,67 +24,50 @@ export class Securer {
     this.#timeoutMs = timeoutMs;
   }
 
-  /** Verifies the certificate against `host`. Options that do not load throw before anything is dialled. */
-  secure(open: () => ClientSocket, host: string, { sameAs, ...given }: TlsOptions): TLSSocket {
+  /**
+   * Options that do not load throw before anything is dialled. `sameAs` is equal for connections to one server with the
+   * same trust and identity, and only those share a session.
+   */
+  hold(target: Target, options: SocketOptions, sameAs?: string): HeldSocket {
     const { ca, cert, key } = this.#credentials;
-    const hasIdentity = given.cert || given.key || given.pfx;
-    const options = { ...given, host, ca: given.ca ?? ca, ...!hasIdentity && { cert, key } };
+    options.ca ??= ca;
+    if (!options.cert && !options.key && !options.pfx) Object.assign(options, { cert, key });
     const kept = sameAs && this.#remembered.get(sameAs) ||
-      { secureContext: given.secureContext ?? tls.createSecureContext(options) };
-    const tunnel = open();
-    let secured: TLSSocket;
-    try {
-      secured = over(tunnel, { ...kept, ...options, secureContext: kept.secureContext }, this.#timeoutMs);
-    } catch (error) {
-      tunnel.destroy();
-      throw error;
-    }
-    if (!sameAs) return secured;
+      { secureContext: options.secureContext ?? tls.createSecureContext(options) };
+    options.secureContext = kept.secureContext;
+    options.session ??= kept.session;
+    const flawOf = verifyAgainst(target.host, options);
+    const held = holdSocket(target, options, true);
+    const secured = held.socket as TLSSocket;
+    guardHandshake(secured, flawOf, this.#timeoutMs);
+    if (!sameAs) return held;
     remember(this.#remembered, MAX_REMEMBERED, sameAs, kept);
-    return secured.on("session", (session) => kept.session = session).on("error", () => kept.session = undefined);
+    secured.on("session", (session) => kept.session = session)
+      .once("close", (hadError) => hadError && (kept.session = undefined));
+    return held;
   }
 }
 
-function over(tunnel: ClientSocket, options: ConnectionOptions & { host: string }, timeoutMs: number): TLSSocket {
-  let timer: ReturnType<typeof setTimeout> | undefined;
-  let emitted: unknown;
-  const secured: TLSSocket = connectVerified({ ...options, socket: tunnel }, () => {
-    clearTimeout(timer);
-    verified();
-  }, (cause) => {
-    // A second `error` finds no listener in some libraries, and ends the process.
-    if (cause === emitted) secured.destroy();
-    else secured.destroy(cause instanceof Error ? cause : tlsError({ code: cause, reason: cause }));
-  }).prependListener("error", (error) => emitted = error);
-  const verified = untilVerified(secured);
-  tunnel.putUnder(secured);
-  tunnel.once("connect", () => {
-    if (timeoutMs > 0) timer = setTimeout(() => secured.destroy(noAnswer()), timeoutMs);
-    Object.assign(secured, { connecting: false });
-    secured.emit("connect");
-    secured.emit("ready");
-  });
-  return Object.assign(secured, { connecting: true }).once("close", () => {
-    clearTimeout(timer);
-    tunnel.destroy();
-  });
-}
-
-/** Until the function that it gives is called, nothing is written, and a failure of TLS is a `ProxyError`. */
-function untilVerified(secured: TLSSocket): () => void {
-  const { emit, _write, _writev } = secured;
+/** Until the server is verified, nothing is written, time is kept, and a failure of TLS is a `ProxyError`. */
+function guardHandshake(secured: TLSSocket, flawOf: (secured: TLSSocket) => unknown, timeoutMs: number): void {
+  const { _write, _writev } = secured;
   let write: (() => void) | undefined;
-  Object.assign(secured, {
-    _write: (...args: Parameters<typeof _write>) => void (write = () => _write.apply(secured, args)),
-    _writev: (...args: unknown[]) => void (write = () => Reflect.apply(_writev!, secured, args)),
-    emit(event: string, ...args: unknown[]) {
-      const isOfTls = event === "error" && !(args[0] instanceof ProxyError) &&
-        (secured.authorizationError || isTlsFailure(args[0]));
-      return Reflect.apply(emit, secured, isOfTls ? [event, tlsError(args[0])] : [event, ...args]);
-    },
-  });
-  return () => {
-    Object.assign(secured, { emit, _write, _writev });
+  let timer: ReturnType<typeof setTimeout> | undefined;
+  secured._write = (...args) => void (write = () => _write.apply(secured, args));
+  secured._writev = (...args) => void (write = () => _writev!.apply(secured, args));
+  const stopRewording = rewordErrors(
+    secured,
+    (error) =>
+      !(error instanceof ProxyError) && (secured.authorizationError || isTlsFailure(error)) ? tlsError(error) : error,
+  );
+  secured.once("connect", () => {
+    if (timeoutMs > 0) timer = setTimeout(() => secured.destroy(noAnswer()), timeoutMs);
+  }).once("close", () => clearTimeout(timer)).once("secureConnect", () => {
+    clearTimeout(timer);
+    const flaw = flawOf(secured);
+    if (flaw) return secured.destroy(tlsError(flaw instanceof Error ? flaw : { code: flaw, reason: flaw }));
+    stopRewording();
+    Object.assign(secured, { _write, _writev });
     write?.();
-  };
+  });
 }

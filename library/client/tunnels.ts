@@ -1,79 +1,49 @@
+// The open tunnels of one client, and of all of them at the process's end.
+
 import process from "node:process";
-import { clearInterval, setInterval } from "node:timers";
-import { ProxyError } from "../../core/errors.ts";
-import { localWayIn } from "../../core/inbound/local.ts";
-import { Watchdog } from "../../core/io/watchdog.ts";
-import type { Wishes } from "../../core/path/request.ts";
-import type { Target } from "../../core/policy/target.ts";
+import { setImmediate } from "node:timers/promises";
+import type { Runtime } from "../../adapters/runtime.ts";
 import type { Engine } from "../../core/server/engine.ts";
-import { forCaller } from "./options.ts";
-import { ClientSocket } from "./socket.ts";
-import { PeerReset } from "./system_errors.ts";
+import type { Tunnel } from "./tunnel.ts";
 
-const LONGEST_TIMER_MS = 2 ** 31 - 1;
+/** A tunnel's record is written when it ends, so an idle one has to end before the process does. */
+const everyOpen = new Set<Tunnel>();
 
-export interface TunnelOptions {
-  wishes?: Wishes;
-  /** Closes the connection if it is only being kept for later, and says whether it did. */
-  giveWay?(): boolean;
+async function endAll(): Promise<void> {
+  const reads = (): number => [...everyOpen].reduce((sum, { proxyEnd }) => sum + proxyEnd.reads, 0);
+  // What was last written to a pair waits in the kernel until the relay has had a turn.
+  for (let before = -1; before !== (before = reads());) await setImmediate().then(() => setImmediate());
+  for (const tunnel of everyOpen) {
+    tunnel.given.giveWay?.();
+    tunnel.abandon();
+  }
 }
 
-interface Tunnel {
-  readonly giveWay: TunnelOptions["giveWay"];
-  /** Resolves when its slot is free. */
-  readonly ended: Promise<void>;
-  /** Set once another is waiting for that slot. */
-  hasHeir?: true;
-}
-
-/** Of all clients. An idle tunnel's record is written when it ends, so it has to end before the process does. */
-const everyOpen = new Map<ClientSocket, Tunnel>();
-
-function endAll(): void {
-  for (const [socket, { giveWay }] of everyOpen) if (!giveWay?.()) socket.endUnnoticed();
-}
-
-/** The tunnels of one client. Nothing under them keeps the process alive: one timer does, while any is in use. */
 export class Tunnels {
   readonly #engine: Engine;
-  readonly #open = new Map<ClientSocket, Tunnel>();
-  readonly #held = new Set<object>();
-  #timer: ReturnType<typeof setInterval> | undefined;
+  readonly #runtime: Runtime;
+  /** `ended` resolves when the slot is free. `hasHeir` is set once another tunnel waits for that. */
+  readonly #open = new Map<Tunnel, { ended: Promise<void>; hasHeir?: true }>();
 
-  constructor(engine: Engine) {
+  constructor(engine: Engine, runtime: Runtime) {
     this.#engine = engine;
+    this.#runtime = runtime;
   }
 
-  /** Gives a socket that is still connecting. A refusal is its error. */
-  open(target: Target, { wishes, giveWay }: TunnelOptions = {}): ClientSocket {
-    const watchdog = new Watchdog({ onArmed: unref });
-    const socket: ClientSocket = new ClientSocket({
-      hold: (isHeld) => this.#hold(socket, isHeld && this.#open.has(socket)),
-      end: (reason) => watchdog.cancel(reason ?? (socket.connecting ? givenUp() : undefined)),
-    });
-    let isOpen = false;
-    let isAnswered = false;
-    const wayIn = localWayIn(target, {
-      wishes,
-      onAccept({ channel }) {
-        isOpen = isAnswered = true;
-        queueMicrotask(() => socket.opened(target, () => channel.ends()));
-      },
-      onFailure(error) {
-        isAnswered = true;
-        if (socket.destroyed) return;
-        const isPeers = isOpen && error.code === "connection_terminated" && !watchdog.isCancelled;
-        socket.fail(isPeers ? new PeerReset() : forCaller(error));
-      },
-    });
-    const carry = async (): Promise<void> => {
-      await this.#engine.handle(socket.inner, { address: "127.0.0.1" }, { wayIn, watchdog });
-      this.#remove(socket);
-      if (!isAnswered) socket.fail(new ProxyError("connection_limit_reached", "the client has too many connections"));
-    };
-    const room = this.#makeRoom();
-    this.#add(socket, { giveWay, ended: room ? room.then(carry) : carry() });
-    return socket;
+  add(tunnel: Tunnel): void {
+    const serve = (): Promise<void> =>
+      tunnel.serve(this.#engine, this.#runtime).then(() => {
+        this.#open.delete(tunnel);
+        everyOpen.delete(tunnel);
+        if (everyOpen.size === 0) process.off("beforeExit", endAll);
+      });
+    if (everyOpen.size === 0) process.on("beforeExit", endAll);
+    everyOpen.add(tunnel);
+    this.#open.set(tunnel, { ended: this.#makeRoom()?.then(serve) ?? serve() });
+  }
+
+  updateCounts(): void {
+    for (const { ownDial } of this.#open.keys()) ownDial.count();
   }
 
   /** At a limit, the oldest connection that is closing or idle gives up its slot. */
@@ -81,47 +51,9 @@ export class Tunnels {
     const { maxConnections, maxPerClient } = this.#engine.state.config.settings;
     if (this.#open.size < Math.min(maxConnections, maxPerClient || Infinity)) return undefined;
     const candidates = [...this.#open].filter(([, { hasHeir }]) => !hasHeir);
-    const [, leaving] = candidates.find(([{ top }]) => top.destroyed) ??
-      candidates.find(([, { giveWay }]) => giveWay?.()) ?? [];
+    const [, leaving] = candidates.find(([{ socket }]) => socket.destroyed) ??
+      candidates.find(([{ given }]) => given.giveWay?.()) ?? [];
     if (leaving) leaving.hasHeir = true;
     return leaving?.ended;
   }
-
-  async holding(work: Promise<void>): Promise<void> {
-    this.#hold(work, true);
-    await work.finally(() => this.#hold(work, false));
-  }
-
-  #add(socket: ClientSocket, tunnel: Tunnel): void {
-    if (everyOpen.size === 0) process.on("beforeExit", endAll);
-    everyOpen.set(socket, tunnel);
-    this.#open.set(socket, tunnel);
-    this.#hold(socket, true);
-  }
-
-  #remove(socket: ClientSocket): void {
-    this.#open.delete(socket);
-    this.#hold(socket, false);
-    everyOpen.delete(socket);
-    if (everyOpen.size === 0) process.off("beforeExit", endAll);
-  }
-
-  #hold(user: object, isHeld: boolean): void {
-    if (isHeld) this.#held.add(user);
-    else this.#held.delete(user);
-    if (this.#held.size > 0) return void (this.#timer ??= setInterval(() => {}, LONGEST_TIMER_MS)).ref();
-    this.#timer?.unref();
-    if (this.#open.size > 0) return;
-    clearInterval(this.#timer);
-    this.#timer = undefined;
-  }
-}
-
-function givenUp(): ProxyError {
-  return new ProxyError("connection_terminated", "the caller gave up");
-}
-
-function unref(timer: ReturnType<typeof setTimeout>): void {
-  if (typeof timer === "number") Deno.unrefTimer(timer);
-  else timer.unref();
 }

@@ -1,4 +1,5 @@
-import type { Agent } from "node:https";
+import type { Agent as HttpAgent } from "node:http";
+import type { Agent as HttpsAgent } from "node:https";
 import type { Socket } from "node:net";
 import type { ProxyOptions, TextFile } from "../../core/options/types.ts";
 import type { ProxyControls } from "../../core/proxy.ts";
@@ -32,8 +33,12 @@ export interface ClientOptions extends Omit<ProxyOptions<string | TextFile>, For
 export interface Client extends ProxyControls<ClientOptions> {
   /** The standard `fetch`. A refusal rejects with a `ProxyError`. */
   readonly fetch: (input: string | URL | Request, init?: RequestInit) => Promise<Response>;
-  /** One agent for `node:http` and `node:https`, and for the libraries that take one. */
-  readonly agent: Agent;
+  /** The agent for `node:http`, and for `http:` URLs in the libraries that take one. */
+  readonly httpAgent: HttpAgent;
+  /** The agent for `node:https`, and for `https:` URLs in the libraries that take one. */
+  readonly httpsAgent: HttpsAgent;
+  /** One agent for both schemes. `httpAgent` and `httpsAgent` supersede it, as they need not work out the scheme. */
+  readonly agent: HttpsAgent;
   /** A connection to `"host:port"`, for libraries that take a `net.Socket`. `signal` cancels only the attempt. */
   socket(target: string, options?: { signal?: AbortSignal | undefined }): Promise<Socket>;
 }

@@ -1,34 +1,46 @@
-// A request's `localAddress`, `lookup` and `family`, in the path's terms.
+// The options of a request that say how to reach its target, in the path's terms. Each is honoured or is an error.
 
+import dns from "node:dns";
 import type { LookupFunction } from "node:net";
-import { messageOf, ProxyError } from "../../core/errors.ts";
+import { messageOf, ProxyError, usageError } from "../../core/errors.ts";
 import { naming } from "../../core/options/table.ts";
 import * as read from "../../core/options/values.ts";
 import type { Wishes } from "../../core/path/request.ts";
-import { parseAddress } from "../../core/policy/address.ts";
+import { type Address, parseAddress } from "../../core/policy/address.ts";
+import type { Target } from "../../core/policy/target.ts";
 import type { Answer } from "../../core/route/resolver.ts";
+import type { SocketOptions } from "./held_socket.ts";
 
-interface DialOptions {
-  localAddress?: string | undefined;
-  lookup?: LookupFunction | undefined;
-  family?: number | string | undefined;
-  hints?: number | undefined;
-}
+const NOT_JUDGED = ["socketPath", "path", "fd", "handle", "socket"];
 
-export function wishesOf({ localAddress, lookup, family: given, hints }: DialOptions): Wishes | undefined {
-  const family = Number(/^(?:IPv)?([46])$/.exec(String(given))?.[1] ?? 0);
-  if (!localAddress && !lookup && !family) return undefined;
+export function wishesOf(options: SocketOptions, target: Target): Wishes {
+  // A request's `path` is that of its URL.
+  const isRequest = "method" in options || "headers" in options;
+  const foreign = NOT_JUDGED.find((name) => Reflect.get(options, name) && !(name === "path" && isRequest));
+  if (foreign) throw usageError(`\`${foreign}\`: no rule can judge a Unix socket, or one that is open already`);
+  const { localAddress, lookup, hints, blockList, autoSelectFamily } = options;
+  const family = Number(/^(?:IPv)?([46])$/.exec(String(options.family))?.[1] ?? 0);
+  const unblocked = (addresses: Address[]): Address[] => {
+    const left = addresses.filter(({ text, family }) => !blockList?.check(text, `ipv${family}`));
+    if (left.length > 0) return left;
+    throw new ProxyError("destination_ip_prohibited", `${target.host} is on the request's \`blockList\``);
+  };
+  if (target.address) unblocked([target.address]);
   const lookUp: Wishes["lookUp"] = async (host, { resolver, signal }) => {
-    const answer = await (lookup ? ask(lookup, host, { family, hints }) : resolver.addressesOf({ host }, signal));
+    // Hints are flags for the system's resolver.
+    const own = lookup ?? (hints && resolver.asksSystemFor(host) ? dns.lookup as LookupFunction : undefined);
+    const answer = await (own ? ask(own, host, { family, hints }) : resolver.addressesOf({ host }, signal));
     const addresses = [...answer.addresses, ...await answer.late ?? []].filter((one) =>
       !family || one.family === family
     );
-    if (addresses.length > 0) return { addresses };
+    if (addresses.length > 0) {
+      return { addresses: unblocked(addresses).slice(0, autoSelectFamily === false ? 1 : undefined) };
+    }
     throw new ProxyError("dns_error", `${host} has no ${family ? `IPv${family} ` : ""}address`);
   };
   return {
     localAddress: localAddress ? naming("localAddress", () => read.address(localAddress)) : undefined,
-    lookUp: lookup || family ? lookUp : undefined,
+    lookUp: lookup || family || hints || blockList || autoSelectFamily === false ? lookUp : undefined,
   };
 }
 

@@ -8,6 +8,7 @@ import { describe } from "node:test";
 import { BINARIES, commandFor, ROOT } from "../../scripts/runtimes.ts";
 import { PAGE, site, sshServer } from "../interop/support.ts";
 import { assertEquals } from "../support/assert.ts";
+import { ca } from "../support/certificates.ts";
 import { folder, start } from "../support/processes.ts";
 import { freePort } from "../support/sockets.ts";
 import { test } from "../support/test.ts";
@@ -19,7 +20,7 @@ const USES = (ports) => ({
   axios: [
     ports.https,
     PAGE,
-    `(await axios.get("https://origin.test:${ports.https}/", { httpsAgent: client.agent, proxy: false })).data`,
+    `(await axios.get("https://origin.test:${ports.https}/", { httpsAgent: client.httpsAgent, proxy: false })).data`,
   ],
   axiosOverFetch: [
     ports.https,
@@ -43,13 +44,13 @@ const USES = (ports) => ({
   got: [
     ports.http,
     PAGE,
-    `got("http://origin.test:${ports.http}/", { agent: { http: client.agent }, retry: { limit: 0 } }).text()`,
+    `got("http://origin.test:${ports.http}/", { agent: { http: client.httpAgent }, retry: { limit: 0 } }).text()`,
   ],
   ws: [
     ports.https,
     "live",
     `new Promise((resolve, reject) => {
-      const socket = new WebSocket("wss://origin.test:${ports.https}/", { agent: client.agent });
+      const socket = new WebSocket("wss://origin.test:${ports.https}/", { agent: client.httpsAgent });
       socket.on("error", reject).on("message", (word) => (resolve(String(word)), socket.terminate()));
     })`,
   ],
@@ -77,7 +78,7 @@ const USES = (ports) => ({
     ports.pg,
     1,
     `new pg.Pool({
-      stream: () => client.agent.createConnection({ host: "origin.test", port: ${ports.pg} }),
+      stream: () => client.httpAgent.createConnection({ host: "origin.test", port: ${ports.pg} }),
       user: "postgres",
       allowExitOnIdle: true,
     }).query("select 1").then(({ rowCount }) => rowCount)`,
@@ -152,6 +153,72 @@ describe("the packed client", () => {
         env: { CA: web.caFile, KEY: ssh.key, PLAIN: `http://127.0.0.1:${web.plainPort}/` },
       });
       assertEquals([runtime, output.trim().split("\n").sort()], [runtime, expected.sort()]);
+    }
+  }, SLOW);
+
+  test("fits in with Hono, mocks and Deno's permissions, and changes nothing of the process", async (t) => {
+    const { path: cwd, write } = await projectWith(t, (await pack(t)).tarball);
+    for (const name of ["@hono", "hono", "nock"]) {
+      symlinkSync(`${ROOT}node_modules/${name}`, `${cwd}/node_modules/${name}`);
+    }
+    const web = await site(t);
+    const url = `https://origin.test:${web.port}/`;
+    const options = JSON.stringify({
+      allow: "origin.test:*",
+      allowPrivate: "127.0.0.1",
+      resolve: "origin.test=127.0.0.1",
+      ca: ca.cert,
+    });
+    const create = `const client = await (await import("underpass/client")).createClient(${options});`;
+    const hono = `const app = new (await import("hono")).Hono()
+        .get("/", () => client.fetch("${url}")).post("/", ({ req }) => client.fetch(new Request("${url}", { method: "POST", body: req.raw.body, duplex: "half" })));
+      const { serve } = await import("@hono/node-server");
+      const { port } = await new Promise((resolve) => serve({ fetch: app.fetch, hostname: "127.0.0.1", port: 0 }, resolve));`;
+    const askHono = `for (const init of [{}, { method: "POST", body: "x" }]) {
+        console.log(await (await fetch("http://127.0.0.1:" + port, init)).text());
+      }
+      process.exit();`;
+    const viaAgents = `for (const agent of [client.httpsAgent, client.agent]) {
+        console.log(await text(await new Promise((resolve) => https.get("${url}", { agent }, resolve))));
+      }`;
+    const PROGRAMS = {
+      "Hono after us": [create + hono + askHono, 2],
+      "Hono before us": [hono + create + askHono, 2],
+      "nock": [
+        `await import("nock"); ${create + viaAgents} process.exit();`,
+        2,
+        (runtime) => runtime === "node24",
+      ],
+      "only the network": [
+        `${create} console.log(await (await client.fetch("${url}")).text());`,
+        1,
+        (runtime) => runtime === "deno",
+        ["--allow-net"],
+      ],
+      "no change": [
+        `const [net, tls, http, stream] = await Promise.all(["net", "tls", "http", "stream"].map(async (name) => (await import("node:" + name)).default));
+        const classes = [net.Socket, tls.TLSSocket, http.Agent, https.Agent, http.ClientRequest, stream.Duplex, Response, Request, Headers, Error];
+        const look = () => [net, tls, http, https, ...classes, ...classes.map(({ prototype }) => prototype)]
+          .flatMap((owner) => Reflect.ownKeys(owner).flatMap((key) => [key, ...Object.values(Object.getOwnPropertyDescriptor(owner, key))]))
+          .concat(fetch, Response, Request, Headers, ...Object.keys(globalThis));
+        const before = look();
+        const check = () => assert.deepStrictEqual(look().filter((value, index) => !Object.is(value, before[index])), []);
+        ${create + viaAgents} await (await client.fetch("${url}")).text();
+        const sockets = [await client.socket("origin.test:${web.port}"), await client.socket("origin.test:${web.port}")];
+        for (const socket of sockets) socket.allowHalfOpen, check();
+        for (const socket of sockets) tls.connect({ socket }).on("error", () => {}), check();
+        await client.close({ grace: 0 }); check();`,
+        2,
+      ],
+    };
+    const imports =
+      `import assert from "node:assert"; import https from "node:https"; import process from "node:process";
+      import { text } from "node:stream/consumers";`;
+    for (const [name, [code, pages, appliesTo = () => true, denoFlags = ["-A"]]] of Object.entries(PROGRAMS)) {
+      for (const runtime of Object.keys(BINARIES).filter(appliesTo)) {
+        const output = await succeeds(t, commandFor(runtime, write("main.js", imports + code), denoFlags), { cwd });
+        assertEquals([name, runtime, output], [name, runtime, `${PAGE}\n`.repeat(pages)]);
+      }
     }
   }, SLOW);
 });

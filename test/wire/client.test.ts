@@ -211,17 +211,30 @@ describe("the client", () => {
     assertMatch(await text(secured), /^HTTP\/1.1 200/);
   });
 
-  test("gives what came before a failure, and then the reason", async (t) => {
-    const far = await origin(t, { serve: (peer) => peer.send("last") });
-    const { socket, tunnels, disconnect } = await guarded(t);
-    const tunnel = await socket(far.target);
-    await eventually(() => tunnels()[0].bytesDown === 4);
-    const [{ id }] = tunnels();
-    assertEquals([disconnect("no such id"), disconnect(id)], [false, true]);
-    await eventually(() => tunnels().length === 0);
-    const heard = [];
-    const [error] = await once(tunnel.on("data", (chunk) => heard.push(String(chunk))), "error");
-    assertEquals([heard, error.message], [["last"], "it was disconnected"]);
+  test("counts an open socket's bytes, and ends it at a disconnect or a timeout, by either way", async (t) => {
+    for (const way of [{}, { maxBandwidth: "100MB" }]) {
+      const far = await origin(t, { serve: (peer) => peer.send("last") });
+      const { socket, tunnels, disconnect, update, records } = await guarded(t, way);
+      const tunnel = await socket(far.target);
+      const [{ id }] = tunnels();
+      await Promise.all([once(tunnel, "data"), new Promise((done) => tunnel.write("first", done))]);
+      await eventually(() => tunnels()[0].bytesDown === 4 && tunnels()[0].bytesUp === 5);
+      const failed = once(tunnel, "error");
+      assertEquals([disconnect("no such id"), disconnect(id)], [false, true]);
+      assertEquals((await failed)[0].message, "it was disconnected");
+      assertEquals(pick(await records.next(), "bytesUp", "bytesDown", "reason"), {
+        bytesUp: 5,
+        bytesDown: 4,
+        reason: "it was disconnected",
+      });
+      for (const option of ["idleTimeout", "halfCloseTimeout"]) {
+        update({ idleTimeout: undefined, [option]: "100ms" });
+        const quiet = (await socket(far.target)).resume();
+        const [{ code, message }] = await once(option === "idleTimeout" ? quiet : quiet.end(), "error");
+        assertEquals([code, message.includes(option)], ["connection_read_timeout", true]);
+        assertEquals((await records.next()).error, code);
+      }
+    }
   });
 
   test("holds to the limits, stops at a signal, and takes no server's option", async (t) => {

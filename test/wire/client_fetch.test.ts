@@ -2,19 +2,25 @@ import { Buffer } from "node:buffer";
 import fs from "node:fs";
 import http from "node:http";
 import { describe } from "node:test";
-import { setTimeout as sleep } from "node:timers/promises";
 import v8 from "node:v8";
 import vm from "node:vm";
 import { inspect } from "node:util";
 import { gzipSync } from "node:zlib";
-import { assert, assertEquals, assertNotMatch, assertRejects } from "../support/assert.ts";
+import { assert, assertEquals, assertMatch, assertNotMatch, assertRejects } from "../support/assert.ts";
 import { guarded, site } from "../support/client.ts";
+import { noise } from "../support/peer.ts";
 import { folder } from "../support/processes.ts";
-import { isDeno } from "../support/socket_world.ts";
+import { isBun, isDeno } from "../support/socket_world.ts";
 import { listening, origin } from "../support/sockets.ts";
-import { test } from "../support/test.ts";
+import { eventually, test } from "../support/test.ts";
 
 const TOO_LARGE = { name: "ProxyError", code: "http_response_body_size", message: /`maxBodySize`/ };
+
+const collect = isBun
+  ? () => Bun.gc(true)
+  : isDeno
+  ? globalThis.gc
+  : (v8.setFlagsFromString("--expose-gc"), vm.runInNewContext("gc"));
 
 function formOf({ headers, body }) {
   return new Response(body, { headers: { "content-type": headers["content-type"] } }).formData();
@@ -98,12 +104,147 @@ describe("the client's fetch, with a stranger's server", () => {
     await assertRejects(socket(`${login}@origin.test:1`), (error) => (assertNotMatch(inspect(error), /secret/), true));
   });
 
-  test("keeps a body whose response was collected", async (t) => {
-    if (!globalThis.Bun) v8.setFlagsFromString("--expose-gc");
-    const collect = globalThis.Bun ? () => Bun.gc(true) : vm.runInNewContext("gc");
-    const [{ fetch }, { urls }] = [await guarded(t), await site(t)];
-    const body = await fetch(urls[0]).then((response) => response.body);
-    for (let round = 0; round < 5; round++) await sleep(1).then(collect);
-    assertEquals(await new Response(body).text(), "hello");
-  }, { skip: isDeno });
+  test("keeps a body whose response was collected, and frees the connection of one that is gone too", async (t) => {
+    const far = await origin(t, {
+      serve: (peer) => peer.head().then(() => peer.send("HTTP/1.1 200 OK\r\nContent-Length: 10\r\n\r\nhello")),
+    });
+    const { fetch, tunnels } = await guarded(t);
+    const body = await fetch(far.url).then((response) => response.body);
+    for (let i = 0; i < 20; i++) await fetch(far.url).then(({ status }) => status);
+    // A runtime may hold on to the last few.
+    await eventually(() => (collect(), tunnels().length <= 3));
+    await (await far.next()).send("again");
+    assertEquals(await new Response(body).text(), "helloagain");
+  }, { skip: !collect });
+
+  test("keeps no copy of a streamed upload", async (t) => {
+    const { urls: [url], seen } = await site(t);
+    const { fetch } = await guarded(t);
+    const chunks = [];
+    const body = new ReadableStream({
+      async pull(controller) {
+        const chunk = new Uint8Array(10_000);
+        if (chunks.push(new WeakRef(chunk.buffer)) <= 100) return controller.enqueue(chunk);
+        await eventually(() => (collect(), chunks.filter((sent) => sent.deref()).length < 20));
+        controller.close();
+      },
+    });
+    await (await fetch(url, { method: "POST", body, duplex: "half" })).body.cancel();
+    assertEquals((await seen.next()).body.length, 1e6);
+  }, { skip: !collect });
+});
+
+describe("the client's fetch, beside the runtime's own", () => {
+  /** Gives what `use` makes of each fetch, which must be the same. */
+  async function alike(t, use) {
+    const control = await use(globalThis.fetch);
+    assertEquals(await use((await guarded(t)).fetch), control);
+    return control;
+  }
+  const local = (url) => url.replace("origin.test", "127.0.0.1");
+
+  test("sends a Request's whole body with its length and again after a 307, however busy the process is", async (t) => {
+    const { urls: [url], seen } = await site(t);
+    const form = new FormData();
+    form.append("a", "b");
+    for (
+      const body of ["text", new Blob([noise(20e6)]), form, new URLSearchParams({ a: "b" }), ""]
+    ) {
+      const sent = await alike(t, async (fetch) => {
+        const answered = fetch(new Request(local(`${url}?status=307&to=/`), { method: "PUT", body }));
+        // The busyness is what is tested.
+        for (const until = performance.now() + 40; performance.now() < until;);
+        await (await answered).body.cancel();
+        return [await seen.next(), await seen.next()].map(({ headers, body }) => [
+          Number(headers["content-length"]) === body.length,
+          headers["content-type"]?.split(";")[0],
+        ]);
+      });
+      assertEquals(sent.map(([hasLength]) => hasLength), [true, true]);
+    }
+  });
+
+  test("sends a Request's stream as it comes", async (t) => {
+    const far = await origin(t);
+    await alike(t, async (fetch) => {
+      const { readable: body, writable } = new TransformStream();
+      const answered = fetch(new Request(far.url, { method: "POST", body, duplex: "half" }));
+      const writer = writable.getWriter();
+      writer.write(Buffer.from("first"));
+      const peer = await far.next();
+      const seen = [/transfer-encoding: chunked/i.test(await peer.head()), await peer.text(8)];
+      await writer.close();
+      seen.push(await peer.text(7));
+      await peer.send("HTTP/1.1 204 \r\nConnection: close\r\n\r\n");
+      return [seen, (await answered).status];
+    });
+  });
+
+  test("spells a header's name as it was written", async (t) => {
+    const far = await origin(t);
+    // Bun's Headers shows no way to how a name was written.
+    for (const headers of [{ "X-Device-ID": "1" }, ...isBun ? [] : [new Headers({ "X-Device-ID": "1" })]]) {
+      const spelling = async (fetch) => {
+        const answered = fetch(far.url, { headers });
+        const peer = await far.next();
+        const [name] = /x-device-id/i.exec(await peer.head());
+        await peer.send("HTTP/1.1 204 \r\nConnection: close\r\n\r\n");
+        await answered;
+        return name;
+      };
+      // Deno's own sends every name in small letters.
+      if (isDeno) assertMatch(await spelling((await guarded(t)).fetch), /^x-device-id$/i);
+      else assertEquals(await alike(t, spelling), "X-Device-ID");
+    }
+  });
+
+  test("gives a response that the runtime's server can pass on, for a compressed page", async (t) => {
+    const page = "a page ".repeat(1000);
+    const port = await listening(
+      t,
+      http.createServer((_, response) => response.setHeader("Content-Encoding", "gzip").end(gzipSync(page))),
+    );
+    const passed = await alike(t, async (fetch) => {
+      const handler = () => fetch(`http://127.0.0.1:${port}`);
+      const where = { hostname: "127.0.0.1", port: 0 };
+      const server = isDeno
+        ? Deno.serve({ ...where, onListen() {} }, handler)
+        : Bun.serve({ ...where, fetch: handler });
+      t.defer(() => isDeno ? server.shutdown() : server.stop(true));
+      return await (await globalThis.fetch(`http://127.0.0.1:${(server.addr ?? server).port}`)).text();
+    });
+    assertEquals(passed, page);
+  }, { skip: !isDeno && !isBun });
+
+  test("fails with undici's codes, and takes no stray bytes for the next reply", async (t) => {
+    const { fetch, tunnels } = await guarded(t);
+    const far = await origin(t);
+    for (
+      const [reply, code] of [["", "UND_ERR_SOCKET"], [
+        "HTTP/1.1 200 \r\nContent-Length: 9\r\n\r\nhalf",
+        "UND_ERR_SOCKET",
+      ]]
+    ) {
+      const failing = fetch(far.url).then((response) => response.text()).catch(({ cause }) => cause.code);
+      const peer = await far.next();
+      await peer.head().then(() => reply && peer.send(reply)).then(() => peer.end());
+      assertEquals(await failing, code);
+    }
+    const short = {
+      method: "PUT",
+      body: new Blob(["ab"]).stream(),
+      duplex: "half",
+      headers: { "content-length": "3" },
+    };
+    await assertRejects(fetch(far.url, short), ({ cause }) => cause.code === "UND_ERR_REQ_CONTENT_LENGTH_MISMATCH");
+    await far.next();
+    const answered = fetch(far.url);
+    const peer = await far.next();
+    await peer.head().then(() => peer.send("HTTP/1.1 204 \r\n\r\nHTTP/1.1 500 \r\nContent-Length: 0\r\n\r\n"));
+    await answered;
+    const again = fetch(far.url);
+    await (await far.next()).send("HTTP/1.1 204 \r\nConnection: close\r\n\r\n");
+    assertEquals((await again).status, 204);
+    await eventually(() => tunnels().length === 0);
+  });
 });

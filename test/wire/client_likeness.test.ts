@@ -11,6 +11,7 @@ import { setTimeout as sleep } from "node:timers/promises";
 import tls from "node:tls";
 import fc from "fast-check";
 import undici from "undici/index.js";
+import { MISTAKES_RESETS } from "../../adapters/net/socket.ts";
 import { createClient } from "../../client.ts";
 import { BINARIES, ROOT } from "../../scripts/runtimes.ts";
 import { runs } from "../property/runs.ts";
@@ -163,6 +164,8 @@ function expected(kind, script, control) {
     return { bytes: "all", error: undefined, redirected };
   }
   const error = kind === "fetch" ? "TypeError" : "ECONNRESET";
+  // Whether the sockets of these versions see a reset depends on whether it came together with the last bytes.
+  if (MISTAKES_RESETS && ending === "reset" && (kind === "socket" || framing === "close")) return { redirected };
   return { ...kind === "socket" && !script.secure && { bytes: "all" }, error, redirected };
 }
 
@@ -198,7 +201,7 @@ async function ourMeans(t, script, upstream) {
     upstream: script.upstream ? upstream.url : [],
   });
   t.defer(() => client.close({ grace: 0 }));
-  return { ...client, patienceMs: 8000 };
+  return { ...client, agent: script.secure ? client.httpsAgent : client.httpAgent, patienceMs: 8000 };
 }
 
 describe("the client, beside the runtime's own", () => {

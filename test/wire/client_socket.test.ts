@@ -7,15 +7,19 @@ import { ca, server as identity } from "../support/certificates.ts";
 import { guarded } from "../support/client.ts";
 import { noise } from "../support/peer.ts";
 import { echoOrigin, listening, origin } from "../support/sockets.ts";
-import { eventually, levelsOff, pick, test } from "../support/test.ts";
+import { levelsOff, pick, test } from "../support/test.ts";
 
-/** Plays `use` on a real socket and on ours, and expects the same of both. */
+/** Plays `use` on the runtime's socket and on ours, both direct and relayed, and expects the same of all. */
 async function alike(t, far, use) {
   const real = net.connect(far.port, "127.0.0.1");
   t.defer(() => real.destroy());
   await once(real, "connect");
   const control = await use(real);
-  assertEquals(await use(await (await guarded(t)).socket(far.target)), control);
+  for (const way of [{}, { maxBandwidth: "100MB" }]) {
+    const socket = await (await guarded(t, way)).socket(far.target);
+    assert(socket instanceof net.Socket);
+    assertEquals([way, await use(socket)], [way, control]);
+  }
   return control;
 }
 
@@ -53,18 +57,16 @@ describe("the client's socket", () => {
     });
   });
 
-  test("fails a write to a peer that has reset, though nobody reads", async (t) => {
-    const far = await origin(t, { serve: (peer) => peer.send("unread") });
-    const { socket, tunnels } = await guarded(t);
-    const tunnel = await socket(far.target);
-    await eventually(() => tunnels()[0].bytesDown === 6);
-    (await far.next()).reset();
-    await eventually(() => tunnels().length === 0);
-    const [[{ code }], written] = await Promise.all([
-      once(tunnel, "error"),
-      new Promise((done) => tunnel.write("x", done)),
-    ]);
-    assertEquals([code, written.code], ["ECONNRESET", "ECONNRESET"]);
+  test("fails when its peer has reset, and says so in the record", async (t) => {
+    const far = await origin(t);
+    const use = async (socket) => {
+      (await far.next()).reset();
+      return (await once(socket.resume(), "error"))[0].code;
+    };
+    assertEquals(await alike(t, far, use), "ECONNRESET");
+    const { socket, records } = await guarded(t);
+    await use(await socket(far.target));
+    assertEquals((await records.next()).error, "connection_terminated");
   });
 
   test("holds a server back under TLS, and keeps a whole reply past the half-close timeout", async (t) => {
