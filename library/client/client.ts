@@ -35,7 +35,7 @@ export async function createClientOn(runtime: Runtime, options: ClientOptions): 
     const held = isSecure ? securer.hold(target, copyOf(options), sameAs) : holdSocket(target, copyOf(options), false);
     runtime.mendTls?.(held.socket);
     // The caller may start TLS over any other socket.
-    const needsRelay = runtime.hidesTlsBytes && !isSecure && !isForHttp;
+    const needsRelay = held.needsRelay || runtime.hidesTlsBytes && !isSecure && !isForHttp;
     tunnels.add(new Tunnel(held, target, { options, wishes, needsRelay, ...hooks }));
     return held.socket;
   };

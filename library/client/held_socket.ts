@@ -2,6 +2,7 @@
 
 import net from "node:net";
 import tls from "node:tls";
+import { isConnectIntercepted, unseenSocket } from "../../adapters/net/unseen.ts";
 import { ignore } from "../../core/errors.ts";
 import type { Target } from "../../core/policy/target.ts";
 
@@ -10,6 +11,8 @@ export type SocketOptions = Partial<net.TcpNetConnectOpts> & tls.ConnectionOptio
 
 export interface HeldSocket {
   readonly socket: net.Socket;
+  /** Set if it can connect only to a pair. */
+  readonly needsRelay?: true;
   /** Lets it connect. */
   release(where: net.TcpSocketConnectOpts): void;
 }
@@ -30,12 +33,21 @@ export function copyOf(given: SocketOptions): SocketOptions {
 }
 
 export function holdSocket({ host, address, port }: Target, options: SocketOptions, isSecure: boolean): HeldSocket {
+  if (isConnectIntercepted()) return holdUnseen(Object.assign(options, { host }), isSecure);
   // It waits for a lookup that never answers. An address would get none, unless it is in brackets.
   const waiting = Object.assign(options, { host: address ? `[${host}]` : host, port, lookup: ignore });
   const socket: net.Socket = isSecure ? tls.connect(waiting) : net.connect(waiting);
   const connect = socket.connect as (options: net.TcpSocketConnectOpts) => void;
   socket.connect = connectAgain;
   return { socket, release: (where) => connect.call(socket, Object.assign(options, where)) };
+}
+
+function holdUnseen(options: SocketOptions, isSecure: boolean): HeldSocket {
+  const [plain, connect] = unseenSocket(options);
+  const socket = isSecure ? tls.connect({ ...options, socket: plain }) : plain;
+  socket.connect = connectAgain;
+  if (options.timeout) socket.setTimeout(options.timeout);
+  return { socket, needsRelay: true, release: ({ host, port }) => connect(host!, port) };
 }
 
 /** Libraries such as pg call `connect` on the socket that they are given. It goes to the judged target and no other. */

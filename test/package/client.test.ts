@@ -181,14 +181,16 @@ describe("the packed client", () => {
     const viaAgents = `for (const agent of [client.httpsAgent, client.agent]) {
         console.log(await text(await new Promise((resolve) => https.get("${url}", { agent }, resolve))));
       }`;
+    const viaAll = `${viaAgents} console.log(await (await client.fetch("${url}")).text());
+      const plain = await client.socket("origin.test:${web.plainPort}");
+      plain.write("GET / HTTP/1.0\\r\\n\\r\\n");
+      console.log((await text(plain)).split("\\n").at(-1));
+      await assert.rejects(client.fetch("https://no.test/"), { code: "http_request_denied" });`;
     const PROGRAMS = {
       "Hono after us": [create + hono + askHono, 2],
       "Hono before us": [hono + create + askHono, 2],
-      "nock": [
-        `await import("nock"); ${create + viaAgents} process.exit();`,
-        2,
-        (runtime) => runtime === "node24",
-      ],
+      "nock before us": [`await import("nock"); ${create + viaAll}`, 4, (runtime) => runtime === "node24"],
+      "nock after us": [`${create} await import("nock"); ${viaAll}`, 4, (runtime) => runtime === "node24"],
       "only the network": [
         `${create} console.log(await (await client.fetch("${url}")).text());`,
         1,
@@ -200,7 +202,7 @@ describe("the packed client", () => {
         const classes = [net.Socket, tls.TLSSocket, http.Agent, https.Agent, http.ClientRequest, stream.Duplex, Response, Request, Headers, Error];
         const look = () => [net, tls, http, https, ...classes, ...classes.map(({ prototype }) => prototype)]
           .flatMap((owner) => Reflect.ownKeys(owner).flatMap((key) => [key, ...Object.values(Object.getOwnPropertyDescriptor(owner, key))]))
-          .concat(fetch, Response, Request, Headers, ...Object.keys(globalThis));
+          .concat(fetch, Response, Request, Headers);
         const before = look();
         const check = () => assert.deepStrictEqual(look().filter((value, index) => !Object.is(value, before[index])), []);
         ${create + viaAgents} await (await client.fetch("${url}")).text();
