@@ -105,6 +105,7 @@ export class Tunnel {
   #enter(stage: "own" | "paired" | "over"): void {
     this.#stage = stage;
     clearInterval(this.#hold);
+    this.#hold = undefined;
     this.given.onListed?.();
   }
 
@@ -122,7 +123,7 @@ export class Tunnel {
     if (this.#stage === "pairing" && this.proxyEnd.isReached) return;
     if (this.#stage !== "paired") return watchdog.cancel(givenUp());
     if (!this.proxyEnd.hasMore) return watchdog.cancel(undefined);
-    this.#hold = keepProcessAlive();
+    this.#hold ??= keepProcessAlive();
     watchdog.alarm(0, () => watchdog.limit(LINGER_MS, givenUp));
   }
 }
