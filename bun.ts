@@ -4,9 +4,19 @@
  * @module
  */
 
-import { bun } from "./adapters/bun/runtime.ts";
+import { bun, handlersFor } from "./adapters/bun/runtime.ts";
+import { networkOf } from "./adapters/network.ts";
 import { connectOn } from "./library/connect.ts";
-import type { ConnectOptions, ProxyServer, ServeOptions, Tunnel } from "./library/public.ts";
+import { createProxyOn } from "./library/embedded.ts";
+import type {
+  ConnectOptions,
+  EmbeddedOptions,
+  EmbeddedProxy,
+  Network,
+  ProxyServer,
+  ServeOptions,
+  Tunnel,
+} from "./library/public.ts";
 import { serveOn } from "./library/serve.ts";
 
 export * from "./library/public.ts";
@@ -15,6 +25,22 @@ export * from "./library/public.ts";
 export function serve(options?: ServeOptions): Promise<ProxyServer> {
   return serveOn(bun, options);
 }
+
+/** Makes a proxy without a listener, to be given connections or attached to a server. A bad option throws. */
+export function createProxy(options?: EmbeddedOptions): EmbeddedProxy {
+  return createProxyOn(bun, options);
+}
+
+/** The `socket` for `Bun.listen`, which must also be given `allowHalfOpen: true`. The handlers use each socket's `data`. */
+export function socketHandlers(
+  proxy: Pick<EmbeddedProxy, "handle">,
+  // deno-lint-ignore no-explicit-any
+): Record<"open" | "data" | "drain" | "end" | "close" | "error", (...args: any[]) => void> {
+  return handlersFor((socket, peer) => proxy.handle(socket, peer)) as ReturnType<typeof socketHandlers>;
+}
+
+/** This runtime's lookups, dials and TLS, to give to `underpass/core` or to wrap. */
+export const network: Network = networkOf(bun);
 
 /** Opens a tunnel to `"host:port"` through a proxy. A refusal rejects with a `ProxyError`. */
 export function connect(target: string, options: ConnectOptions): Promise<Tunnel> {

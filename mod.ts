@@ -5,8 +5,18 @@
  */
 
 import { runtime } from "./adapters/current.ts";
+import { networkOf } from "./adapters/network.ts";
 import { connectOn } from "./library/connect.ts";
-import type { ConnectOptions, ProxyServer, ServeOptions, Tunnel } from "./library/public.ts";
+import { createProxyOn } from "./library/embedded.ts";
+import type {
+  ConnectOptions,
+  EmbeddedOptions,
+  EmbeddedProxy,
+  Network,
+  ProxyServer,
+  ServeOptions,
+  Tunnel,
+} from "./library/public.ts";
 import { serveOn } from "./library/serve.ts";
 
 export * from "./library/public.ts";
@@ -15,6 +25,14 @@ export * from "./library/public.ts";
 export function serve(options?: ServeOptions): Promise<ProxyServer> {
   return serveOn(runtime, options);
 }
+
+/** Makes a proxy without a listener, to be given connections or attached to a server. A bad option throws. */
+export function createProxy(options?: EmbeddedOptions): EmbeddedProxy {
+  return createProxyOn(runtime, options);
+}
+
+/** This runtime's lookups, dials and TLS, to give to `underpass/core` or to wrap. */
+export const network: Network = networkOf(runtime);
 
 /** Opens a tunnel to `"host:port"` through a proxy. A refusal rejects with a `ProxyError`. */
 export function connect(target: string, options: ConnectOptions): Promise<Tunnel> {

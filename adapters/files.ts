@@ -100,7 +100,14 @@ export function withFilesRead<Result>(options: object): Result {
   const load = (name: string, value: unknown): unknown =>
     readIfPath(value, RULE_FILES.some((kind) => kind === name) ? (path) => toEnd(readRuleFile(path)) : readTextFile);
   const entries = entriesOf(options).map(([name, value]) => {
+    if (name === "users" && value !== undefined) return [name, naming(name, () => eachWithFilesRead(value))];
     return [name, (SETTINGS as Table)[name]?.isFile ? naming(name, () => load(name, value)) : value];
   });
   return Object.fromEntries(entries) as Result;
+}
+
+function eachWithFilesRead(users: unknown): object {
+  return Object.fromEntries(
+    entriesOf(users).map(([name, user]) => [name, naming(name, () => withFilesRead(user as object))]),
+  );
 }

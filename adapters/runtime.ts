@@ -30,12 +30,14 @@ export interface Runtime {
   acceptOn(server: net.Server, onSocket: OnSocket): void;
   /** Makes one of our sockets of a connection that has not been read from. */
   takeOver(native: net.Socket): Socket;
+  /** Makes one of our sockets of a connection of the runtime's own kind, if `given` is one. */
+  wrap?(given: object): Socket | undefined;
   /** What `reusePort` needs, if that is missing. */
   lackedForReusePort?(): string | undefined;
   dial(...args: Parameters<Network["dial"]>): Promise<NativeSocket>;
   /** Set if a socket's counters miss what TLS sends over it. */
   readonly hidesTlsBytes?: true;
-  /** Makes up for what this runtime's TLS client would lose, on a socket that is still connecting. */
+  /** Makes up for what this runtime's node:tls would lose. */
   mendTls?(socket: net.Socket): void;
   /** Whether an address belongs to this machine. */
   isLocal(address: string): boolean;

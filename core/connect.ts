@@ -3,7 +3,7 @@ import { type Credentials, type Login, loginOf } from "./http/basic.ts";
 import { fieldValue } from "./http/head.ts";
 import type { Channel } from "./io/channel.ts";
 import { Watchdog } from "./io/watchdog.ts";
-import type { Network } from "./network.ts";
+import type { Duplex, Network } from "./network.ts";
 import { loginSettings } from "./options/config.ts";
 import { SETTINGS } from "./options/settings.ts";
 import { naming, type Parsed, parseOptions } from "./options/table.ts";
@@ -38,6 +38,12 @@ export interface ConnectOptions {
   connectTimeout?: Duration | undefined;
 }
 
+/** An open tunnel. */
+export interface Tunnel extends Duplex {
+  /** The fields of the proxy's answer. A SOCKS proxy gives none. */
+  readonly headers: Headers;
+}
+
 const OPTIONS = {
   proxy: { parse: (value: unknown) => parseUpstream(read.url(value)) },
   headers: { parse: read.headerFields },
@@ -53,6 +59,16 @@ const OPTIONS = {
 
 /** Of every call, as many at once must not lock an account either. */
 const accounts: LoginSettings["accounts"] = new Map();
+
+/** Opens a tunnel to `"host:port"` through a proxy, which is reached by `network`. A refusal rejects with a `ProxyError`. */
+export async function connect(target: string, options: ConnectOptions, network: Network): Promise<Tunnel> {
+  let headers = new Headers();
+  const channel = await tunnelOpener(options, network)(target, (answer) => headers = answer.headers);
+  // Nothing of ours keeps time for this tunnel, so it cannot wait for it to grow old.
+  channel.keepAlive();
+  const { readable, writable } = channel.detach();
+  return { readable, writable, headers };
+}
 
 /** Checks the options at once, and gives the function that opens a tunnel to `host:port`. */
 export function tunnelOpener(

@@ -86,6 +86,11 @@ export function asProxyError(error: unknown): ProxyError {
   return new ProxyError("proxy_internal_error", "the proxy failed", { cause: error, detail: messageOf(error) });
 }
 
+/** Whether the proxy or its embedder is to blame, and no peer. */
+export function isOwnFault(error: unknown): error is ProxyError {
+  return error instanceof ProxyError && error.code === "proxy_internal_error";
+}
+
 /** The client's message and the operator's detail, as one sentence. */
 export function fullReason(error: ProxyError): string {
   return error.detail ? `${error.message}; ${error.detail}` : error.message;

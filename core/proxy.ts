@@ -1,5 +1,5 @@
 import type { Network, Peer, Socket } from "./network.ts";
-import { compile } from "./options/config.ts";
+import { compile, type Config } from "./options/config.ts";
 import type { Duration, ProxyOptions, ProxyRecord } from "./options/types.ts";
 import { Engine } from "./server/engine.ts";
 
@@ -10,7 +10,8 @@ export interface ProxyControls<Options> extends AsyncDisposable {
   /** Ends the open tunnel or plain request that has this record `id`. Gives false if there is none. */
   disconnect(id: string): boolean;
   /**
-   * Changes the given options for new requests, all at once; `undefined` restores a default. Open tunnels go on.
+   * Changes the given options for new requests, all at once; `undefined` restores a default. Open tunnels go on,
+   * unless `revokeOnReload` is set.
    * A bad option throws, and then nothing has changed.
    */
   update(options: Options): void;
@@ -27,13 +28,25 @@ export interface ProxyHandler extends ProxyControls<ProxyOptions> {
 /** Makes a proxy that serves any duplex, and reaches the world only through `network`. */
 export function createProxy(options: ProxyOptions, network: Network): ProxyHandler {
   const engine = new Engine(compile(options, network), network);
+  return {
+    handle: (duplex, peer = UNKNOWN_PEER) => engine.handle(duplex, peer),
+    ...controlsOf(engine, options, (next) => compile(next, network)),
+  };
+}
+
+export const UNKNOWN_PEER: Peer = { address: "unknown" };
+
+export function controlsOf<Options extends object>(
+  engine: Engine,
+  options: Options,
+  configure: (options: Options) => Config,
+): ProxyControls<Options> {
   let current = { ...options };
   return {
-    handle: (duplex, peer = { address: "unknown" }) => engine.handle(duplex, peer),
     tunnels: () => engine.tunnels(),
     disconnect: (id) => engine.disconnect(id),
     update(changes) {
-      engine.replaceConfig(compile({ ...current, ...changes }, network));
+      engine.replaceConfig(configure({ ...current, ...changes }));
       current = { ...current, ...changes };
     },
     close: (options) => engine.close(options),

@@ -1,22 +1,17 @@
 import process from "node:process";
 import { listenError } from "../adapters/errors.ts";
-import { withFilesRead } from "../adapters/files.ts";
-import { loadKerberos } from "../adapters/kerberos.ts";
-import { networkOf } from "../adapters/network.ts";
 import type { Listener, OnSocket, Runtime } from "../adapters/runtime.ts";
-import { checkCertificate, checkCredentials } from "../adapters/tls/check.ts";
-import { requireVersionFor } from "../adapters/versions.ts";
 import { Admin } from "../core/admin/admin.ts";
 import { usageError } from "../core/errors.ts";
-import { compile, type Config } from "../core/options/config.ts";
-import { type Listening, ownPorts, refuseOpenProxy, splitOptions } from "../core/options/listening.ts";
-import { naming } from "../core/options/table.ts";
+import type { Config } from "../core/options/config.ts";
+import { type Listening, refuseOpenProxy, splitOptions } from "../core/options/listening.ts";
 import type { ServeOptions } from "../core/options/types.ts";
 import type { Endpoint } from "../core/options/values.ts";
 import { isUnspecified } from "../core/policy/address.ts";
 import { authority } from "../core/policy/target.ts";
 import type { ProxyControls } from "../core/proxy.ts";
-import { Engine } from "../core/server/engine.ts";
+import type { Engine } from "../core/server/engine.ts";
+import { compileOn, partsOn } from "./parts.ts";
 
 /** A proxy that is listening. */
 export interface ProxyServer extends ProxyControls<ServeOptions> {
@@ -30,27 +25,13 @@ export interface ProxyServer extends ProxyControls<ServeOptions> {
 /** Reads the files and checks everything that can be checked without listening. */
 export function prepare(runtime: Runtime, options: ServeOptions): { listening: Listening; config: Config } {
   const { listening, rest } = splitOptions(options);
-  const config = compile(withFilesRead(rest), networkOf(runtime));
+  const config = compileOn(runtime, rest);
   refuseOpenProxy(listening.listen, config);
-  checkVersion(config);
-  if (config.logins.scheme === "negotiate") loadKerberos();
   // Elsewhere the runtimes ignore it, or the system gives every connection to one process.
   if (listening.reusePort && process.platform !== "linux") throw usageError("`reusePort` works only on Linux");
   const lacked = listening.reusePort && runtime.lackedForReusePort?.();
   if (lacked) throw usageError(`\`reusePort\` needs ${lacked}`);
-  for (const name of ["tlsCert", "tlsClientCa", "upstreamCa"] as const) {
-    const pem = config.settings[name];
-    if (pem) naming(name, () => checkCertificate(pem));
-  }
-  if (config.tls) checkCredentials(config.tls);
   return { listening, config };
-}
-
-function checkVersion({ tls, settings, everyone, profiles }: Config): void {
-  const upstreams = [everyone, ...profiles.values()].flatMap(({ upstreams }) => upstreams);
-  requireVersionFor("a proxy");
-  if (tls || upstreams.some(({ protocol }) => protocol === "https")) requireVersionFor("TLS");
-  if (settings.http2) requireVersionFor("HTTP/2");
 }
 
 export async function serveOn(runtime: Runtime, options: ServeOptions = {}): Promise<ProxyServer> {
@@ -62,9 +43,16 @@ export async function startProxy(
   runtime: Runtime,
   options: ServeOptions,
 ): Promise<{ server: ProxyServer; engine: Engine }> {
-  const { listening, config } = prepare(runtime, options);
+  const { listening } = splitOptions(options);
   const bound: Endpoint[] = [];
-  const engine = new Engine(config, networkOf(runtime), ownPorts(bound, runtime.isLocal));
+  const { engine, controls } = partsOn(runtime, options, {
+    configure(given) {
+      const next = prepare(runtime, given);
+      refuseMove(listening, next.listening);
+      return next.config;
+    },
+    bound: () => bound,
+  });
   const admin = new Admin(engine);
 
   async function open(endpoint: Endpoint, onSocket: OnSocket, reusePort = false): Promise<Listener> {
@@ -89,19 +77,11 @@ export async function startProxy(
     admin.close();
   }
 
-  let current = { ...options };
   const server: ProxyServer = {
-    url: localUrl(config.tls ? "https" : "http", { ...listening.listen, port: listener.port }),
+    url: localUrl(engine.state.config.tls ? "https" : "http", { ...listening.listen, port: listener.port }),
     port: listener.port,
     adminUrl: adminListener && localUrl("http", { ...listening.admin!, port: adminListener.port }),
-    tunnels: () => engine.tunnels(),
-    disconnect: (id) => engine.disconnect(id),
-    update(changes) {
-      const next = prepare(runtime, { ...current, ...changes });
-      refuseMove(listening, next.listening);
-      engine.replaceConfig(next.config);
-      current = { ...current, ...changes };
-    },
+    ...controls,
     close,
     [Symbol.asyncDispose]: () => close(),
   };

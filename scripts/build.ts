@@ -63,7 +63,7 @@ async function buildLibrary(): Promise<void> {
     outdir: "dist/lib",
     splitting: true,
     // dns-packet is built in, as its `require` of a built-in module would fail in a user's own ES bundle.
-    external: Object.keys(JSON.parse(readFileSync("package.json", "utf8")).dependencies),
+    external: ["ipaddr.js", "undici"],
     plugins: [importBuiltIns],
     metafile: true,
   });

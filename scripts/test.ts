@@ -13,6 +13,7 @@ import {
   cleanEnvironment,
   fetchKerberos,
   fetchRuntime,
+  fetchWindowsNode,
   ROOT,
   type RuntimeName,
   versionOf,
@@ -51,7 +52,11 @@ const SUITES: Record<string, Job[]> = {
     { name: "properties and simulation", runner: "node24", folder: "property" },
     { name: "core in memory", runner: "node24", folder: "core" },
   ],
-  interop: onEach("interop"),
+  interop: [
+    ...onEach("interop"),
+    ...RUNTIMES.map((runner) => ({ name: `embedded on ${runner}`, runner, folder: "embedded" })),
+    { name: "the one file under Wine", runner: "node24", folder: "wine" },
+  ],
   oldest: [
     ...([["Node", "node20"], ["Deno", "deno"], ["Bun", "bun"]] as const).map(([name, runner]) => ({
       name: `wire on ${name} ${OLDEST[name]}`,
@@ -71,7 +76,7 @@ async function run({ name, runner, folder, subject, binary }: Job): Promise<void
   const files = readdirSync(`test/${folder}`).filter((file) => file.endsWith(".test.ts"));
   const startedAt = Date.now();
   const [program, ...args] = [
-    ...folder === "interop" ? ONLY_LOOPBACK : [],
+    ...["interop", "wine"].includes(folder) ? ONLY_LOOPBACK : [],
     binary?.() ?? BINARIES[runner],
     ...RUNNERS[runner].args,
     ...files.map((file) => `./test/${folder}/${file}`),
@@ -109,6 +114,7 @@ const [suite, ...words] = process.argv.slice(2);
 if (suite === "interop") {
   fetchKerberos();
   fetchDebianReleases();
+  fetchWindowsNode();
 }
 const queue = SUITES[suite].filter(({ name }) => words.every((word) => name.includes(word)));
 // The main suite's jobs spend a third of their time waiting for timers.

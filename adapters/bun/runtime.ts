@@ -6,7 +6,7 @@ import { NodeSocket } from "../net/socket.ts";
 import type { OnSocket, Runtime } from "../runtime.ts";
 import { BunSocket, type Native, unwrap } from "./socket.ts";
 
-function handlersFor(onSocket: OnSocket): typeof BunSocket.handlers {
+export function handlersFor(onSocket: OnSocket): typeof BunSocket.handlers {
   const open = (native: Native): void => {
     const { remoteAddress } = native;
     // It comes with its listener's `data`, which the handlers must not take for one of our sockets.

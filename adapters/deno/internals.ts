@@ -42,7 +42,9 @@ const isWhole = typeof found?.internalRidSymbol === "symbol" &&
 export const core: Core | undefined = isWhole ? found : undefined;
 
 export function ridOf(conn: Conn): number | undefined {
-  return core && Reflect.get(conn, core.internalRidSymbol);
+  // What lies under TLS or a Unix socket is not a TCP socket.
+  const isTcp = !("handshake" in conn) && !("path" in conn.localAddr);
+  return isTcp ? core && Reflect.get(conn, core.internalRidSymbol) : undefined;
 }
 
 export function canReset(): boolean {

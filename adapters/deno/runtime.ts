@@ -65,6 +65,7 @@ export const deno: Runtime = {
     keepAccepting(server);
   },
   takeOver: adopt,
+  wrap: (given) => "closeWrite" in given && "remoteAddr" in given ? new DenoSocket(given as Deno.TcpConn) : undefined,
 
   // Without the flag, which also brings listenDatagram, Deno would end the process.
   lackedForReusePort: () => "listenDatagram" in Deno ? undefined : "deno run --unstable-net",

@@ -11,9 +11,11 @@ const EOF = -4095;
 type OnRead = (...args: unknown[]) => undefined;
 type WithHandle = { _handle?: Handle & { _parent?: Handle } };
 
-/** For a socket that is still connecting. A plain one is mended if its caller starts TLS over it. */
+/** A plain socket is mended if its caller starts TLS over it. */
 export function mendTls(socket: net.Socket): void {
-  socket.prependOnceListener("connect", () => socket instanceof TLSSocket ? mend(socket) : watchForTls(socket));
+  const start = (): void => socket instanceof TLSSocket ? mend(socket) : watchForTls(socket);
+  if (socket.connecting) socket.prependOnceListener("connect", start);
+  else start();
 }
 
 function mend(secured: TLSSocket): void {
@@ -40,6 +42,9 @@ function mend(secured: TLSSocket): void {
     secured.destroy(Object.assign(new Error(`read ${code}`), { errno, code, syscall: "read" }));
   };
   Object.defineProperty(tcp, "onread", { value: onread, writable: true, configurable: true });
+  // The handle looks `onread` up only when it starts to read.
+  tcp.readStop();
+  tcp.readStart();
 }
 
 /** TLS that takes a handle over makes itself its owner, and gives it another `onread`. */
@@ -55,11 +60,7 @@ function watchForTls(plain: net.Socket): void {
       queueMicrotask(() => {
         const owners = Object.getOwnPropertySymbols(tcp).map((key) => Reflect.get(tcp, key));
         const secured = owners.find((owner) => owner instanceof TLSSocket);
-        if (!secured || secured.destroyed || !Object.getOwnPropertyDescriptor(tcp, "onread")!.set) return;
-        mend(secured);
-        // The handle looks `onread` up only when it starts to read.
-        tcp.readStop();
-        tcp.readStart();
+        if (secured && Object.getOwnPropertyDescriptor(tcp, "onread")!.set) mend(secured);
       });
     },
   });

@@ -27,7 +27,7 @@ export class NodeSocket extends StreamSocket {
   readonly releasesChunks = true;
   readonly native: net.Socket;
   #paused = false;
-  #writeError: Error | undefined;
+  protected writeError: Error | undefined;
 
   constructor(native: net.Socket) {
     super();
@@ -43,7 +43,7 @@ export class NodeSocket extends StreamSocket {
     const { native } = this;
     const { _write, _writev } = native;
     const noting = (done: () => void) => (error?: Error | null): void => {
-      this.#writeError ??= error ?? undefined;
+      this.writeError ??= error ?? undefined;
       done();
     };
     native._write = (chunk, encoding, done) => _write.call(native, chunk, encoding, noting(done));
@@ -52,8 +52,8 @@ export class NodeSocket extends StreamSocket {
 
   /** Whichever call comes first is told of a reset. After a write was, reading ends as if all were well. */
   #onEnd(): void {
-    if (MISTAKES_RESETS && this.native.writable && !this.#writeError) this.native.write(NOTHING);
-    if (this.#writeError && codeOf(this.#writeError) === "ECONNRESET") this.receiveReset(this.#writeError);
+    if (MISTAKES_RESETS && this.native.writable && !this.writeError) this.native.write(NOTHING);
+    if (this.writeError && codeOf(this.writeError) === "ECONNRESET") this.receiveReset(this.writeError);
     else this.receiveFin();
   }
 
@@ -71,12 +71,12 @@ export class NodeSocket extends StreamSocket {
   /** Most writes finish at once, and a callback would cost each a tick. An empty write behind it waits for the rest. */
   write(chunk: Uint8Array): Promise<void> | void {
     const { native } = this;
-    if (!this.#writeError) native.write(chunk);
-    if (this.#writeError) throw connectionLost(this.#writeError);
+    if (!this.writeError) native.write(chunk);
+    if (this.writeError) throw connectionLost(this.writeError);
     if (native.writableLength === 0 && native.writable) return;
     return new Promise((resolve, reject) => {
       native.write(NOTHING, (error) => {
-        const cause = error ?? this.#writeError;
+        const cause = error ?? this.writeError;
         if (cause || native.destroyed) reject(connectionLost(cause));
         else resolve();
       });

@@ -4,7 +4,7 @@ import { type Config, profileOf } from "../../core/options/config.ts";
 import { ownPorts } from "../../core/options/listening.ts";
 import { requiresTls, upstreamsFor } from "../../core/path/decide.ts";
 import { judge, vetAll } from "../../core/policy/policy.ts";
-import { authority, type Target } from "../../core/policy/target.ts";
+import { authority, isLoopbackHost, type Target } from "../../core/policy/target.ts";
 import { takesNames } from "../../core/route/upstream.ts";
 import { printable, quote } from "../../core/text.ts";
 import { prepare } from "../../library/serve.ts";
@@ -23,9 +23,10 @@ export async function explainCommand({ flags: { as, ...flags }, words, afterDash
   if (user !== undefined && !mayExist(user, config)) throw usageError(`--as: there is no user ${quote(user)}`);
 
   const profile = profileOf(config, user);
-  const isOwnPort = ownPorts(admin ? [listen, admin] : [listen], runtime.isLocal);
+  const isOwnPort = ownPorts(() => admin ? [listen, admin] : [listen], runtime.isLocal);
   const upstreams = upstreamsFor(config, profile, target);
-  const resolvesHere = !target.address && (upstreams.length === 0 || !takesNames(upstreams[0]));
+  const resolvesHere = !target.address &&
+    (upstreams.length === 0 || !takesNames(upstreams[0]) || isLoopbackHost(target));
   const addresses = resolvesHere ? config.resolver.known(target.host) : undefined;
   const byRules = judge(profile.policy, target, isOwnPort);
   const vetting = addresses && !byRules.refusal ? vetAll(profile.policy, { target, addresses, isOwnPort }) : undefined;

@@ -21,6 +21,7 @@ export class RecordLog {
   readonly #toFile = new Output((bytes) => this.#file.append(bytes));
   #format: LogFormat = "none";
   #isChosen = false;
+  #isStarting = true;
   #path: string | undefined;
 
   constructor(stream: Output) {
@@ -29,7 +30,8 @@ export class RecordLog {
 
   /** Throws, with nothing changed, if the file cannot be opened. */
   configure({ log, logFile }: LogSettings): void {
-    if (logFile !== undefined) this.#file.open(logFile);
+    if (logFile !== undefined) this.#file.open(logFile, { isStarting: this.#isStarting });
+    this.#isStarting = false;
     this.#path = logFile;
     this.#isChosen = log !== undefined;
     this.#format = log ??

@@ -28,7 +28,10 @@ export async function writeTo(stream: Stream, bytes: Uint8Array): Promise<void> 
   );
 }
 
-export async function writeToDescriptor(descriptor: number, bytes: Uint8Array): Promise<void> {
+export async function writeToDescriptor(
+  descriptor: number,
+  bytes: Uint8Array,
+): Promise<void> {
   for (let offset = 0; offset < bytes.length;) {
     try {
       offset += (await promisify(write)(descriptor, bytes, offset)).bytesWritten;

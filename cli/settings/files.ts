@@ -13,11 +13,22 @@ export interface OwnFile {
 
 /** Every file that the settings name, the config and the log among them. */
 export function filesOf({ config, htpasswd, logFile, options }: Gathered): OwnFile[] {
-  const values: Record<string, unknown> = { config, htpasswd, logFile, ...options };
+  const values: Record<string, unknown>[] = [{ config, htpasswd, logFile, ...options }, ...usersIn(options)];
   return Object.keys(SERVE_FLAGS).filter((name) => SERVE_FLAGS[name].isFile || name === "config").flatMap((name) =>
-    listOf(values[name] ?? []).map((file) => file instanceof RuleList ? file.file : file).filter(isPath)
-      .map((path) => ({ name, path }))
+    values.flatMap((section) => listOf(section[name] ?? [])).map((file) => file instanceof RuleList ? file.file : file)
+      .filter(isPath).map((path) => ({ name, path }))
   );
+}
+
+/** The sections of the config's users, which may name rule files too. */
+export function usersIn({ users = {} }: Gathered["options"]): Record<string, unknown>[] {
+  return Object.values(users) as Record<string, unknown>[];
+}
+
+/** The rule files that have been read, by the setting that names them. */
+export function listsOf({ options }: Gathered, name: string): RuleList[] {
+  const sections = [options as Record<string, unknown>, ...usersIn(options)];
+  return sections.flatMap((section) => listOf(section[name] ?? [])).filter((list) => list instanceof RuleList);
 }
 
 export function isReloaded({ name }: OwnFile): boolean {

@@ -2,10 +2,12 @@
 
 import { statSync } from "node:fs";
 import { setTimeout as sleep } from "node:timers/promises";
+import { RULE_FILES } from "../../adapters/files.ts";
 import { messageOf } from "../../core/errors.ts";
+import type { RuleList } from "../../core/policy/rule_list.ts";
 import { checkWritable } from "../output/log_file.ts";
 import { say } from "../output/streams.ts";
-import { filesOf, isReloaded, stampOf } from "./files.ts";
+import { filesOf, isReloaded, listsOf, stampOf } from "./files.ts";
 import { describeLists, loadSettings } from "./load.ts";
 import { type Gathered, gatherSettings } from "./sources.ts";
 
@@ -14,7 +16,10 @@ const POLL_MS = 200;
 /** A file that is still being written is not read. */
 const QUIET_MS = 2000;
 
+const UNREAD = "unread";
+
 type Stamps = Map<string, string>;
+type Lists = Map<string, RuleList>;
 
 export class Reloader {
   readonly #flags: Record<string, unknown>;
@@ -27,6 +32,8 @@ export class Reloader {
   #hadAllowList = false;
   /** The files as they were before they were last read. */
   #stamps: Stamps = new Map();
+  /** The rule files that are in force. */
+  #lists: Lists = new Map();
 
   constructor(flags: Record<string, unknown>) {
     this.#flags = flags;
@@ -34,10 +41,12 @@ export class Reloader {
   }
 
   /** Gives the settings to start with. */
-  load(): Promise<Gathered> {
-    return loadSettings(this.#flags, (gathered) => {
-      if (gathered.autoReload || this.#isAutomatic) this.#stamps = stampsOf(pathsIn(gathered));
-    });
+  load(kept?: Lists): Promise<Gathered> {
+    const beforeReading = (gathered: Gathered): void => {
+      if (!gathered.autoReload && !this.#isAutomatic) return;
+      this.#stamps = new Map(pathsIn(gathered).map((path) => [path, kept?.has(path) ? UNREAD : stampOf(path)]));
+    };
+    return loadSettings(this.#flags, { beforeReading, kept });
   }
 
   /** Reloads wait for this. If `apply` throws, the old settings must have stayed. */
@@ -56,9 +65,9 @@ export class Reloader {
     });
   }
 
-  async #reload(isWhole: () => boolean): Promise<void> {
+  async #reload(isWhole: () => boolean, kept?: Lists): Promise<void> {
     try {
-      const settings = await this.load();
+      const settings = await this.load(kept);
       if (!isWhole()) return;
       await settings.blame(() => {
         if (settings.logFile !== undefined) checkWritable(settings.logFile);
@@ -72,7 +81,9 @@ export class Reloader {
     }
   }
 
-  #follow({ autoReload = false, options }: Gathered): void {
+  #follow(settings: Gathered): void {
+    const { autoReload = false, options } = settings;
+    this.#lists = new Map(RULE_FILES.flatMap((name) => listsOf(settings, name)).map((list) => [list.file!, list]));
     const hasAllowList = (options.allow ?? options.allowFile) !== undefined;
     if (this.#hadAllowList && !hasAllowList) say("warning: the allow list is gone, so every public host is allowed");
     this.#hadAllowList = hasAllowList;
@@ -82,24 +93,31 @@ export class Reloader {
 
   async #watch(): Promise<void> {
     this.#isWatching = true;
-    let [seen, changedAt] = [this.#stamps, 0];
+    let seen = this.#stamps;
+    const changedAt = new Map<string, number>();
     for (; this.#isAutomatic; await sleep(POLL_MS)) {
       const now = stampsOf(this.#stamps.keys());
-      if (!areSame(now, seen)) [seen, changedAt] = [now, performance.now()];
-      if (areSame(now, this.#stamps) || performance.now() - changedAt < QUIET_MS) continue;
+      for (const [path, stamp] of now) if (stamp !== seen.get(path)) changedAt.set(path, performance.now());
+      seen = now;
+      const changed = [...now.keys()].filter((path) => now.get(path) !== this.#stamps.get(path));
+      const busy = changed.filter((path) => performance.now() - (changedAt.get(path) ?? -Infinity) < QUIET_MS);
+      // A list that is still being written stays as it was, and holds up no other file.
+      if (busy.length === changed.length || !busy.every((path) => this.#lists.has(path))) continue;
       // A changed config may name a file that is not yet watched.
       const named = await gatherSettings(this.#flags).then(pathsIn, () => []);
       if (named.some((path) => !now.has(path) && isFresh(path))) continue;
-      this.#stamps = now;
-      await (this.#last = this.#last.then(() => this.#reload(() => this.#stayed(now))));
+      const kept = new Map(busy.map((path) => [path, this.#lists.get(path)!]));
+      this.#stamps = new Map([...now].map(([path, stamp]) => [path, kept.has(path) ? UNREAD : stamp]));
+      const quiet = this.#stamps;
+      await (this.#last = this.#last.then(() => this.#reload(() => this.#stayed(quiet), kept)));
     }
     this.#isWatching = false;
   }
 
-  /** Whether no file has changed while it was read. If one has, it counts as unread. */
+  /** Whether no file has changed while it was read. If one has, they all count as unread. */
   #stayed(quiet: Stamps): boolean {
-    const stayed = [quiet, this.#stamps].every((stamps) => areSame(stamps, stampsOf(stamps.keys())));
-    if (!stayed) this.#stamps = new Map([...this.#stamps.keys()].map((path) => [path, "unread"]));
+    const stayed = [...quiet, ...this.#stamps].every(([path, stamp]) => stamp === UNREAD || stamp === stampOf(path));
+    if (!stayed) this.#stamps = new Map([...this.#stamps.keys()].map((path) => [path, UNREAD]));
     return stayed;
   }
 }
@@ -110,10 +128,6 @@ function pathsIn(settings: Gathered): string[] {
 
 function stampsOf(paths: Iterable<string>): Stamps {
   return new Map([...paths].map((path) => [path, stampOf(path)]));
-}
-
-function areSame(some: Stamps, others: Stamps): boolean {
-  return [...some].every(([path, stamp]) => others.get(path) === stamp);
 }
 
 function isFresh(path: string): boolean {

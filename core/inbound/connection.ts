@@ -1,7 +1,8 @@
-import { ignore, ProxyError } from "../errors.ts";
+import { ignore, isOwnFault, ProxyError } from "../errors.ts";
 import type { Channel } from "../io/channel.ts";
 import { type Parser, peek } from "../io/parser.ts";
 import type { Watchdog } from "../io/watchdog.ts";
+import { refuseIncoming } from "../path/path.ts";
 import { type ProxyState, shuttingDown } from "../path/proxy_state.ts";
 import type { ClientInfo } from "../path/request.ts";
 
@@ -50,6 +51,11 @@ export class Connection {
     try {
       return await this.read(parser);
     } catch (error) {
+      // Bytes that cannot be read are the embedder's to hear of.
+      if (isOwnFault(error)) {
+        const incoming = { client: this.client, startedAt: performance.now(), refuse: () => Promise.resolve(false) };
+        await refuseIncoming(this.state, incoming, error);
+      }
       // Anyone else is closed without a word: a browser would take a 408 for the answer to its next request.
       if (error !== this.turnedAway) this.channel.close();
       return undefined;

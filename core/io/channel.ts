@@ -17,7 +17,7 @@ export class Channel {
   #writing: Promise<void> | undefined;
   #held: Uint8Array[] | undefined;
   #pendingRead: Promise<Read> | undefined;
-  #onGone: ((reset: boolean) => void) | undefined;
+  #onGone: ((reset: boolean, cause?: unknown) => void) | undefined;
   #sleepTimer: ReturnType<typeof setTimeout> | undefined;
   #ended: Promise<void> | undefined;
   closed = false;
@@ -96,7 +96,7 @@ export class Channel {
   }
 
   /** Until the next `read`, reports the peer's FIN or reset. Some runtimes see neither unless a read is pending. */
-  watch(onGone: (reset: boolean) => void): void {
+  watch(onGone: (reset: boolean, cause?: unknown) => void): void {
     this.#onGone = onGone;
     this.#readAhead(this.#held?.reduce((sum, chunk) => sum + chunk.length, 0) ?? 0);
   }
@@ -110,7 +110,7 @@ export class Channel {
       this.#pendingRead = undefined;
       (this.#held ??= []).push(read.value);
       this.#readAhead(heldBytes + read.value.length);
-    }, () => this.#onGone?.(true));
+    }, (cause) => this.#onGone?.(true, cause));
   }
 
   /** Reads and drops until the peer's FIN. Rejects on a reset. */

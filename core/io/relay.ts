@@ -1,4 +1,4 @@
-import { connectionLost, ProxyError } from "../errors.ts";
+import { connectionLost, isOwnFault, ProxyError } from "../errors.ts";
 import { type Channel, DONE } from "./channel.ts";
 import { pump, type Source } from "./pump.ts";
 import { Watchdog } from "./watchdog.ts";
@@ -72,6 +72,8 @@ class Relay {
   #ended: Channel | undefined;
   /** The side that can no longer be written to. */
   #lost: Channel | undefined;
+  /** The bytes that had gone up when the origin finished a reply that was all written to the client. */
+  #answeredAt: number | undefined;
   #outcome: { resolve(): void; reject(error: unknown): void } | undefined;
 
   constructor(client: Channel, origin: Channel, options: RelayOptions) {
@@ -101,13 +103,15 @@ class Relay {
     if (to.socket.releasesChunks) from.socket.reuseChunks?.();
     pump(this.#options.pace?.(from, from) ?? from, to, onMoved).then(
       (delivered) => delivered ? this.#passFin(from, to) : this.#onWriteFailed(from, to),
-      () => this.#settle(from, to),
+      (error) => isOwnFault(error) ? this.#finish(error) : this.#settle(from, to),
     );
   }
 
   #passFin(from: Channel, to: Channel): void {
     // A failed write can use up the reset, so that reading ends as if nothing had happened.
     if (this.#lost === from || from.closed) return this.#settle(from, to);
+    const { bytesUp, bytesDown } = this.#options.traffic;
+    if (from === this.#origin && bytesDown > 0) this.#answeredAt = bytesUp;
     if (this.#lost) return;
     const sent = to.end();
     if (sent === DONE) this.#onFinSent(from, to);
@@ -137,6 +141,7 @@ class Relay {
   /** Everything that `lost` sent has been written to `survivor`, which now gets a moment to receive it. */
   #settle(lost: Channel, survivor: Channel): void {
     if (!this.#outcome) return;
+    if (lost === this.#origin) this.#answeredAt = undefined;
     const { watchdog, traffic } = this.#options;
     const sent = survivor === this.#client ? traffic.bytesDown : traffic.bytesUp;
     const received = traffic.bytesDown + traffic.bytesUp - sent;
@@ -156,7 +161,12 @@ class Relay {
     this.#outcome = undefined;
     this.#client.close(error !== undefined && this.#ended !== this.#client);
     this.#origin.close(error !== undefined && this.#ended !== this.#origin);
-    if (error === undefined) outcome.resolve();
+    // A browser that has its whole reply closes with TLS's last alert unread, which its kernel turns into a reset.
+    // A client that has sent more since may have been cut off in an upload.
+    const isClientsClose = this.#answeredAt === this.#options.traffic.bytesUp && this.#lost !== this.#origin &&
+      !this.#options.watchdog.isCancelled &&
+      Object(error).code === "connection_terminated";
+    if (error === undefined || isClientsClose) outcome.resolve();
     else outcome.reject(error);
   }
 }

@@ -1,8 +1,8 @@
 // Web streams are the contract, and `Direct` is what the pump uses. These turn each into the other.
 
 import { own } from "../bytes.ts";
-import { connectionLost, ignore } from "../errors.ts";
-import type { Direct, Duplex, Socket } from "../network.ts";
+import { connectionLost, ignore, ProxyError } from "../errors.ts";
+import type { Direct, Duplex, Read, Socket } from "../network.ts";
 
 /** The same socket, with `direct` and `destroy` made from its streams. */
 export function overStreams(socket: Socket): Socket {
@@ -13,7 +13,11 @@ export function overStreams(socket: Socket): Socket {
     readable,
     writable,
     releasesChunks,
-    direct: { read: () => reader.read(), write: (chunk) => writer.write(own(chunk)), end: () => writer.close() },
+    direct: {
+      read: () => reader.read().then(asBytes),
+      write: (chunk) => writer.write(own(chunk)),
+      end: () => writer.close(),
+    },
     reuseChunks: () => socket.reuseChunks?.(),
     keepAlive: () => socket.keepAlive?.(),
     destroy(reset) {
@@ -22,6 +26,22 @@ export function overStreams(socket: Socket): Socket {
       reader.cancel().catch(ignore);
     },
   };
+}
+
+/** A WebSocket gives `ArrayBuffer`s. */
+function asBytes(read: { done: boolean; value?: unknown }): Read {
+  const { done, value } = read;
+  if (done || value instanceof Uint8Array) return read as Read;
+  if (ArrayBuffer.isView(value)) {
+    return { done, value: new Uint8Array(value.buffer, value.byteOffset, value.byteLength) };
+  }
+  if (Object(value)[Symbol.toStringTag] === "ArrayBuffer") return { done, value: new Uint8Array(value as ArrayBuffer) };
+  throw notBytes(value);
+}
+
+export function notBytes(chunk: unknown): ProxyError {
+  const kind = Object(chunk)[Symbol.toStringTag] ?? typeof chunk;
+  return new ProxyError("proxy_internal_error", `a stream gave a ${kind}, and only bytes can be carried`);
 }
 
 /** Nothing is read before it is asked for: a source that reuses its chunks relies on that. */

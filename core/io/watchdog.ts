@@ -2,6 +2,9 @@ import type { ProxyError } from "../errors.ts";
 import type { Place } from "../linked_set.ts";
 import { ROUND_MS, type SharedTimer, type Sleeper } from "./shared_timer.ts";
 
+/** A timer that is this late shows that the process did not run. What came meanwhile gets as long to be read. */
+const LATE_MS = 100;
+
 interface WatchdogOptions {
   /** Takes the place of the timer while the deadline is far. */
   sharedTimer?: SharedTimer;
@@ -18,6 +21,8 @@ export class Watchdog implements Sleeper {
   #timer: ReturnType<typeof setTimeout> | undefined;
   #place: Place<Sleeper> | undefined;
   #due = Infinity;
+  /** A deadline that has been put off once, and is not again. */
+  #putOffTo: number | undefined;
   #period = Infinity;
   #onTimeout: (() => ProxyError) | undefined;
   #interrupt: ((error: unknown) => void) | undefined;
@@ -126,6 +131,7 @@ export class Watchdog implements Sleeper {
       this.#alarm = undefined;
       alarm.ring();
     }
+    if (now > this.#due + LATE_MS && this.#due !== this.#putOffTo) this.#due = this.#putOffTo = now + LATE_MS;
     if (now >= this.#due) this.#interrupt?.(this.#onTimeout!());
     else this.#arm(now);
   }

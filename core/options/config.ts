@@ -119,12 +119,13 @@ function commonProfile(settings: Settings): Profile {
 
 function userProfile(name: string, user: UserSettings, { policy, upstreams, limits }: Profile): Profile {
   const open = Math.min(user.maxConnections ?? Infinity, user.maxPerClient ?? Infinity);
+  const allow = (user.allow ?? user.allowFile) && joined(user.allow, user.allowFile);
   return {
     policy: {
       ...policy,
-      allow: user.allow ? allowList(user.allow, policy.allowPort, name) : policy.allow,
-      allowLoopback: policy.allowLoopback && !user.allow,
-      deny: [...policy.deny, ...denyLists(user.deny ?? [])],
+      allow: allow ? allowList(allow, policy.allowPort, name) : policy.allow,
+      allowLoopback: policy.allowLoopback && !allow,
+      deny: [...policy.deny, ...denyLists(joined(user.deny, user.denyFile))],
     },
     upstreams: user.upstream ?? upstreams,
     limits: ifAny({

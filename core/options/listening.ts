@@ -28,16 +28,25 @@ export function splitOptions(options: ServeOptions): { listening: Listening; res
 }
 
 export function refuseOpenProxy({ address }: Endpoint, config: Config): void {
-  if (isLoopback(address) || config.needsLogin || config.clients || config.tls?.clientCa) return;
-  throw usageError(
-    `listening on ${address.text} would make an open proxy; say who may use it with \`user\`, \`allowClient\` or \`tlsClientCa\``,
-  );
+  if (isOpenProxy(address, config)) {
+    throw usageError(`listening on ${address.text} would make an open proxy; ${WHO_MAY}`);
+  }
+}
+
+export const WHO_MAY = "say who may use it with `user`, `allowClient` or `tlsClientCa`";
+
+export function isOpenProxy(listening: Address, config: Config): boolean {
+  return !isLoopback(listening) && !config.needsLogin && !config.clients && !config.tls?.clientCa;
 }
 
 /** `isLocal` is asked only about a port of ours, and anew each time, as a machine's addresses change. */
-export function ownPorts(bound: readonly Endpoint[], isLocal: (address: string) => boolean): IsOwnPort {
+export function ownPorts(
+  bound: (port: number) => readonly Endpoint[],
+  isLocal: (address: string) => boolean,
+): IsOwnPort {
   const reaches = (address: Address, listener: Address): boolean =>
     isUnspecified(address) || address.text === listener.text ||
     isUnspecified(listener) && (isLoopback(address) || isLocal(address.text));
-  return (address, port) => bound.some((listener) => listener.port === port && reaches(address, listener.address));
+  return (address, port) =>
+    bound(port).some((listener) => listener.port === port && reaches(address, listener.address));
 }

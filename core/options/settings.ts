@@ -42,6 +42,7 @@ const RULES = {
   allowLoopback: { ...toggle, help: "Also allow every port of localhost, 127.0.0.0/8 and ::1" },
   report: { ...toggle, help: "Let through what only the allow list refuses, and mark it" },
   requireTls: { ...ports, help: "On these ports, require a TLS hello for the target's name" },
+  revokeOnReload: { ...toggle, help: "At a reload, reset the open tunnels that would now be refused" },
 };
 
 const CLIENTS = {
@@ -91,6 +92,8 @@ export const USER_SETTINGS = {
   password: { parse: read.password },
   allow: rules,
   deny: rules,
+  allowFile: ruleFiles,
+  denyFile: ruleFiles,
   upstream: upstreams,
   maxConnections: count,
   maxPerClient: LIMITS.maxPerClient,

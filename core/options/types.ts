@@ -94,12 +94,15 @@ export interface ClientLimits {
 }
 
 /** One user's own settings. */
-export interface UserOptions extends ClientLimits {
+export interface UserOptions<File = TextFile> extends ClientLimits {
   password?: string | undefined;
   /** Replaces the global allow list. */
   allow?: Many<string> | undefined;
   /** Adds to the global deny list. */
   deny?: Many<string> | undefined;
+  /** With `allow`, these replace the global allow list. */
+  allowFile?: Many<File> | undefined;
+  denyFile?: Many<File> | undefined;
   upstream?: Many<string | URL> | undefined;
   /** For a user, the same as `maxPerClient`; the lower holds. */
   maxConnections?: number | undefined;
@@ -125,10 +128,12 @@ export interface ProxyOptions<File = TextFile> extends ClientLimits {
   report?: boolean | undefined;
   /** Ports on which a tunnel must begin with a TLS hello for its target. */
   requireTls?: Many<string | number> | undefined;
+  /** Has `update()` also reset the open tunnels that the new rules would refuse, or whose login is gone. */
+  revokeOnReload?: boolean | undefined;
 
   /** `"name:password"`. */
   user?: Many<string> | undefined;
-  users?: Readonly<Record<string, UserOptions>> | undefined;
+  users?: Readonly<Record<string, UserOptions<File>>> | undefined;
   /** After a 407, reads another request from the same connection. */
   authKeepAlive?: boolean | undefined;
   /** Also takes SOCKS5 clients. */
@@ -174,7 +179,7 @@ export interface ProxyOptions<File = TextFile> extends ClientLimits {
   authenticate?: ((login: Credentials & { client: string }) => boolean | Promise<boolean>) | undefined;
   /** Called after the rules allowed a request, before any lookup. It cannot lift the address guard. */
   decide?: ((request: RequestInfo) => Decision | Promise<Decision>) | undefined;
-  /** Called once for each request, when it has ended. If it throws or rejects, the record counts as dropped. */
+  /** Called once for each request, when it has ended. `close()` waits up to 5 s for its promise. If it throws or rejects, the record counts as dropped. */
   onRecord?: ((record: ProxyRecord) => unknown) | undefined;
 }
 

@@ -1,6 +1,6 @@
 // What the two ways of carrying share: a tunnel, and a plain request.
 
-import { connectionLost } from "../errors.ts";
+import { connectionLost, isOwnFault } from "../errors.ts";
 import type { RelayOptions } from "../io/relay.ts";
 import type { Origin } from "../route/origin.ts";
 import type { Route } from "./decide.ts";
@@ -8,6 +8,7 @@ import { type Allowance, paced } from "./limits.ts";
 import type { LogEntry } from "./log_entry.ts";
 import type { Context } from "./proxy_state.ts";
 import type { Request } from "./request.ts";
+import { revokeIfRefused } from "./revoke.ts";
 
 /** A request that may be carried: by which route, within which limits, and where its bytes are counted. */
 export interface Admitted {
@@ -17,9 +18,11 @@ export interface Admitted {
 }
 
 /** From here on the request counts as open, and a failure resets `origin`. */
-export function reached({ state }: Context, entry: LogEntry, origin: Origin): void {
+export function reached({ state, config }: Context, entry: LogEntry, origin: Origin): void {
   entry.origin = origin;
   entry.place ??= state.open.add(entry);
+  // A reload came while it was dialling.
+  if (state.config !== config && state.config.settings.revokeOnReload) revokeIfRefused(state, entry);
 }
 
 export function relayOptions({ config, watchdog }: Context, { entry, allowance }: Admitted): RelayOptions {
@@ -38,9 +41,9 @@ export function relayOptions({ config, watchdog }: Context, { entry, allowance }
 
 /** Stops whatever the request is waiting for if the client resets. A FIN only means that it has no more to send. */
 export function watchClient({ channel, watchdog }: Pick<Request, "channel" | "watchdog">, onFin?: () => void): void {
-  channel.watch((reset) => {
+  channel.watch((reset, cause) => {
     if (!reset) return onFin?.();
     channel.close();
-    watchdog.cancel(connectionLost());
+    watchdog.cancel(isOwnFault(cause) ? cause : connectionLost());
   });
 }

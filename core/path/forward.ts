@@ -1,4 +1,5 @@
-import { ProxyError } from "../errors.ts";
+import { ignore, ProxyError } from "../errors.ts";
+import { fieldValue } from "../http/head.ts";
 import type { Message } from "../http/message.ts";
 import { relay } from "../io/relay.ts";
 import { authority } from "../policy/target.ts";
@@ -28,8 +29,15 @@ export async function forward(context: Context, request: Request, admitted: Admi
   }
   if (ending instanceof ProxyError) throw ending;
   if (ending === "upgraded") return relay(request.channel, origin.channel, relayOptions(context, admitted));
-  if (ending === "reusable" && origin.login?.lasts !== false) kept.keep(origin, purpose);
-  else origin.channel.close();
+  // The client takes its own connection for the one that is logged in, so that must not outlive the origin's.
+  const isLoggedIn = origin.isLoggedIn ||
+    /^(?:ntlm|negotiate) /i.test(fieldValue(request.fields, "authorization") ?? "");
+  const hangUp = isLoggedIn && request.protocol !== "h2" ? () => void request.channel.end().catch(ignore) : undefined;
+  if (ending === "reusable" && origin.login?.lasts !== false) {
+    return kept.keep({ ...origin, isLoggedIn }, purpose, hangUp);
+  }
+  origin.channel.close();
+  hangUp?.();
 }
 
 /** An origin may close a kept connection just as a request leaves. Only what is harmless twice is repeated (RFC 9112 §9.3.1). */

@@ -18,6 +18,16 @@ export function identify(
   return config.needsLogin ? logIn(context, client, login) : { user: client.certificate?.name, config };
 }
 
+/** Throws if these settings would not let the client in. Unlike a new attempt, it counts against no rate. */
+export async function checkAgain(
+  context: Context,
+  { client, login }: Pick<Request, "client" | "login">,
+): Promise<void> {
+  checkClient(context.config, client);
+  if (!context.config.needsLogin || login && await isValid(context, client.address, login)) return;
+  throw new ProxyError("http_request_denied", "its login is no longer valid");
+}
+
 /** Takes one of the client's slots, if it has limits. */
 export function admit({ state, config }: Context, { address }: ClientInfo, user?: string): Allowance | undefined {
   const { limits } = profileOf(config, user);

@@ -13,9 +13,6 @@ import type { Sandbox, Supervisor } from "./supervision.ts";
 
 /** What the requests of one proxy share. */
 export class ProxyState {
-  readonly #instance = crypto.getRandomValues(new Uint32Array(1))[0].toString(16).padStart(8, "0");
-  /** This proxy's name in `Via`, by which it knows a request that has come round again. */
-  readonly name: string = `underpass-${this.#instance}`;
   readonly network: Network;
   readonly isOwnPort: IsOwnPort;
   readonly clients: ClientTable = new ClientTable();
@@ -28,6 +25,13 @@ export class ProxyState {
   isDraining = false;
   supervisor?: Supervisor;
   sandbox?: Sandbox;
+  /** How long `close` waits for records that `onRecord` is still saving. */
+  savingMs = 5000;
+  /** Logins are checked again one at a time, so that a reload cannot fill the queue for password checks. */
+  rechecked: Promise<void> = Promise.resolve();
+  #instance: string | undefined;
+  #saving = 0;
+  #onSaved: (() => void) | undefined;
   #slotsTaken = 0;
   #requests = 0;
 
@@ -37,8 +41,18 @@ export class ProxyState {
     this.isOwnPort = isOwnPort;
   }
 
+  /** This proxy's name in `Via`, by which it knows a request that has come round again. */
+  get name(): string {
+    return `underpass-${this.#ownId()}`;
+  }
+
+  /** Some runtimes give no random numbers while a module is loading. */
+  #ownId(): string {
+    return this.#instance ??= crypto.getRandomValues(new Uint32Array(1))[0].toString(16).padStart(8, "0");
+  }
+
   nextId(): string {
-    return `${this.#instance}-${++this.#requests}`;
+    return `${this.#ownId()}-${++this.#requests}`;
   }
 
   /** Takes one of `maxConnections`, or gives the reason why there is none. */
@@ -63,10 +77,27 @@ export class ProxyState {
     if (!onRecord) return;
     try {
       const result = onRecord(entry.toRecord(error));
-      if (result instanceof Promise) result.catch(() => this.stats.droppedRecords++);
+      if (typeof Object(result).then === "function") this.#follow(result);
     } catch {
       this.stats.droppedRecords++;
     }
+  }
+
+  async #follow(saving: unknown): Promise<void> {
+    this.#saving++;
+    try {
+      await saving;
+    } catch {
+      this.stats.droppedRecords++;
+    }
+    if (--this.#saving === 0) this.#onSaved?.();
+  }
+
+  async recordsSaved(): Promise<void> {
+    if (this.#saving === 0 || this.savingMs === 0) return;
+    let timer: ReturnType<typeof setTimeout> | undefined;
+    await new Promise<void>((resolve) => timer = setTimeout(this.#onSaved = resolve, this.savingMs));
+    clearTimeout(timer);
   }
 }
 

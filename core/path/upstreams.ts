@@ -4,7 +4,7 @@ import { asProxyError, fullReason, noAnswer, ProxyError, withContext, withFindin
 import type { Field } from "../http/field_line.ts";
 import { viaFields } from "../http/fields.ts";
 import { fieldValue } from "../http/head.ts";
-import type { Target } from "../policy/target.ts";
+import { isLoopbackHost, type Target } from "../policy/target.ts";
 import { closeHop, type Hop, openHop, reach } from "../route/hop.ts";
 import { OWN_USER_AGENT, upstreamRefused } from "../route/http_connect.ts";
 import type { Origin } from "../route/origin.ts";
@@ -25,6 +25,8 @@ interface Silence {
 export async function dialUpstreams(context: Context, request: Request, route: Route): Promise<Origin> {
   const { state: { upstreamHealth, outages }, watchdog } = context;
   const startedAt = performance.now();
+  // Whoever looks `localhost` up will find loopback.
+  if (isLoopbackHost(request.target)) await vettedAddress(context, request.target, route);
   const directAt = route.upstreams.indexOf(DIRECT);
   const first = directAt < 0 ? route.upstreams : route.upstreams.slice(0, directAt);
   let failure: ProxyError | undefined;

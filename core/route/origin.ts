@@ -11,6 +11,8 @@ export interface Origin {
   readonly upstream?: Upstream;
   /** Set if the channel ends at an HTTP upstream, which takes plain requests as they are. */
   readonly login?: UpstreamLogin;
+  /** Set if a request has logged this connection in, as with NTLM. */
+  readonly isLoggedIn?: boolean;
   /** How long it took to reach. */
   readonly connectMs: number;
   /** Set if the client holds the connection itself. This takes the place of the relay, to count and to keep time. */
@@ -25,11 +27,12 @@ export class KeptOrigin {
   #kept: { origin: Origin; purpose: Purpose } | undefined;
   #isClosed = false;
 
-  keep(origin: Origin, purpose: Purpose): void {
+  /** `onLost` is called if the origin closes while it waits. */
+  keep(origin: Origin, purpose: Purpose, onLost?: () => void): void {
     this.drop();
     this.#kept = { origin, purpose };
     if (this.#isClosed || origin.channel.hasUnread) this.drop();
-    else origin.channel.watch(() => this.#kept?.origin === origin && this.drop());
+    else origin.channel.watch(() => this.#kept?.origin === origin && (this.drop(), onLost?.()));
   }
 
   /** Bytes that came meanwhile answer nothing that was asked, so a connection that has any is not given out. */

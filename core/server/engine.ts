@@ -10,6 +10,7 @@ import { SETTINGS } from "../options/settings.ts";
 import { parseOptions } from "../options/table.ts";
 import type { Duration, ProxyRecord } from "../options/types.ts";
 import { ProxyState, shuttingDown } from "../path/proxy_state.ts";
+import { revokeIfRefused } from "../path/revoke.ts";
 import { parseLocalAddress } from "../policy/address.ts";
 import type { IsOwnPort } from "../policy/policy.ts";
 import { KeptOrigin } from "../route/origin.ts";
@@ -18,18 +19,31 @@ import { serveConnection } from "./serve_connection.ts";
 /** Connections beyond `maxConnections` that are being told so. Any more are closed without a word. */
 const MAX_TURNED_AWAY = 1024;
 
+interface HandleOptions {
+  wayIn?: WayIn;
+  watchdog?: Watchdog;
+  /** The answer to whatever this connection asks. */
+  refusal?: ProxyError;
+}
+
 /** Accepts, tracks and drains the connections of one proxy. */
 export class Engine {
   readonly state: ProxyState;
   readonly connections: LinkedSet<Connection> = new LinkedSet();
-  readonly #watching = { sharedTimer: new SharedTimer() };
+  readonly #watching: { sharedTimer?: SharedTimer };
   #closing: Promise<void> | undefined;
   #onEmpty: (() => void) | undefined;
   #graceTimer: ReturnType<typeof setTimeout> | undefined;
   #graceEnds = Infinity;
   #turnedAway = 0;
 
-  constructor(config: Config, network: Network, isOwnPort: IsOwnPort = () => false) {
+  /** Without `sharesTimer`, each connection keeps its own time: some runtimes end a timer with the request that set it. */
+  constructor(
+    config: Config,
+    network: Network,
+    { isOwnPort = () => false, sharesTimer = false }: { isOwnPort?: IsOwnPort; sharesTimer?: boolean } = {},
+  ) {
+    this.#watching = { sharedTimer: sharesTimer ? new SharedTimer() : undefined };
     this.state = new ProxyState(config, network, isOwnPort);
   }
 
@@ -37,11 +51,11 @@ export class Engine {
   async handle(
     socket: Socket,
     peer: Peer,
-    { wayIn, watchdog = new Watchdog(this.#watching) }: { wayIn?: WayIn; watchdog?: Watchdog } = {},
+    { wayIn, refusal, watchdog = new Watchdog(this.#watching) }: HandleOptions = {},
   ): Promise<void> {
     const { state } = this;
     const channel = new Channel(socket);
-    const turnedAway = state.takeSlot();
+    const turnedAway = refusal ?? state.takeSlot();
     if (turnedAway && this.#turnedAway === MAX_TURNED_AWAY) {
       state.stats.shed++;
       return channel.close();
@@ -86,6 +100,11 @@ export class Engine {
     }
     this.state.config = config;
     this.state.outages.clear();
+    if (config.settings.revokeOnReload) {
+      for (const entry of [...this.state.open]) {
+        revokeIfRefused(this.state, entry);
+      }
+    }
   }
 
   /** Lets requests finish for the grace period, then ends the rest. A later call can shorten the period. */
@@ -109,6 +128,7 @@ export class Engine {
     if (this.connections.size > 0) await new Promise<void>((resolve) => this.#onEmpty = resolve);
     clearTimeout(this.#graceTimer);
     this.#graceEnds = 0;
+    await this.state.recordsSaved();
   }
 
   #endAll(): void {

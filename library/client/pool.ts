@@ -2,8 +2,7 @@
 
 import type net from "node:net";
 import { clearTimeout, setTimeout } from "node:timers";
-import { NodeSocket } from "../../adapters/net/socket.ts";
-import { connectionLost } from "../../core/errors.ts";
+import { ForeignSocket } from "../../adapters/net/foreign.ts";
 import { Channel } from "../../core/io/channel.ts";
 import { established } from "./held_socket.ts";
 import type { Opener } from "./tunnel.ts";
@@ -45,7 +44,7 @@ export class Pool {
       giveWay: () => this.#idle.has(origin) && this.#closeIfIdle(line),
     });
     const connected = established(socket, isSecure ? "secureConnect" : "connect", signal);
-    const line: Line = { origin, socket, channel: new Channel(new LineSocket(socket)), generation };
+    const line: Line = { origin, socket, channel: new Channel(new ForeignSocket(socket)), generation };
     await connected;
     return line;
   }
@@ -81,14 +80,5 @@ export class Pool {
     if (!this.#takeIfIdle(line)) return false;
     line.channel.close();
     return true;
-  }
-}
-
-/** TLS never writes at once, and on Deno it fails at the empty write with which `NodeSocket` waits. */
-class LineSocket extends NodeSocket {
-  override write(chunk: Uint8Array): Promise<void> {
-    return new Promise((resolve, reject) =>
-      this.native.write(chunk, (error) => error ? reject(connectionLost(error)) : resolve())
-    );
   }
 }

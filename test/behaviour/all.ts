@@ -7,15 +7,17 @@ import { keptOrigins } from "./kept_origins.ts";
 import { logins } from "./logins.ts";
 import { plainHttp } from "./plain_http.ts";
 import { relay } from "./relay.ts";
+import { reloads } from "./reloads.ts";
 import { replies } from "./replies.ts";
 import { socks5 } from "./socks5.ts";
 import { uploads } from "./uploads.ts";
 import { upstreamLogins } from "./upstream_logins.ts";
 
 /** What the proxy does, stated once and run in each world. */
-export function behaviourIn(worldName, makeWorld, protocols) {
+export function behaviourIn(worldName, makeWorld, protocols, applies = () => true) {
   const run = (suite, name, make) =>
-    describe(`${suite.name}, ${name}`, () => suite((name, body) => test(name, (t) => body(make(t)))));
+    describe(`${suite.name}, ${name}`, () =>
+      suite((name, body) => applies(suite.name, name) && test(name, (t) => body(make(t)))));
   for (
     const suite of [
       handshake,
@@ -27,6 +29,7 @@ export function behaviourIn(worldName, makeWorld, protocols) {
       uploads,
       replies,
       keptOrigins,
+      reloads,
       socks5,
     ]
   ) {

@@ -136,6 +136,17 @@ export function chaining(test) {
     await assertRejects(async () => await world.proxy({ upstream: "socks4://u:p@a.test" }), /no password/);
   });
 
+  test("guards localhost as it does 127.0.0.1, also through an upstream", async (world) => {
+    const [origin, upstream] = [await world.origin(), await world.proxy()];
+    const proxy = await world.proxy({ allowPort: "*", upstream: upstream.url }, {});
+    for (const host of ["localhost", "app.localhost"]) {
+      assertEquals(await proxy.status(connectHead(`${host}:${origin.port}`)), 403);
+      assertEquals((await proxy.records.next()).rule, "guard (loopback)");
+    }
+    proxy.update({ allow: `localhost:${origin.port}` });
+    assertEquals([await proxy.status(connectHead(`localhost:${origin.port}`)), origin.peers.all.length], [200, 1]);
+  });
+
   test("detects two proxies that name each other", async (world) => {
     const [a, b] = [await world.proxy(), await world.proxy()];
     a.update({ upstream: b.url });

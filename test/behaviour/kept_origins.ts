@@ -24,6 +24,36 @@ export function keptOrigins(test) {
     assertEquals(await get(first, origin, basic("b:wrong")), 407);
   });
 
+  test("closes the client's connection with an origin's that NTLM has logged in, and with no other", async (world) => {
+    for (const [scheme, isClosed] of [["NTLM", true], ["Bearer", false]]) {
+      const { client, server, origin } = await request(world, { fields: [`Authorization: ${scheme} abc`] });
+      server.send(OK);
+      assertEquals(await client.status(), 204);
+      const second = get(client, origin);
+      await server.head().then(() => server.send(OK));
+      assertEquals(await second, 204);
+      await server.end().then(() => server.text());
+      if (isClosed) assertEquals([await client.text(), client.ending], ["", "fin"]);
+      else {assertEquals(
+          (await Promise.all([
+            get(client, origin),
+            origin.next().then((next) => next.send(OK)),
+          ]))[0],
+          204,
+        );}
+    }
+  });
+
+  test("does not tell a client that it closes after a 417, so that curl tries again", async (world) => {
+    const { client, server } = await request(world, {
+      method: "PUT",
+      fields: ["Expect: 100-continue", "Content-Length: 9"],
+    });
+    server.send(message("HTTP/1.1 417 No", "Content-Length: 0"));
+    const reply = await client.text();
+    assertEquals([/^HTTP\/1.1 417/.test(reply), /connection:/i.test(reply), client.ending], [true, false, "fin"]);
+  });
+
   test("closes a kept connection with its client's", async (world) => {
     const { client, server } = await request(world);
     server.send(OK);

@@ -2,7 +2,7 @@ import { appendFileSync, renameSync, symlinkSync } from "node:fs";
 import { describe } from "node:test";
 import { setTimeout as sleep } from "node:timers/promises";
 import { assertEquals } from "../support/assert.ts";
-import { connectHead } from "../support/peer.ts";
+import { basic, connectHead } from "../support/peer.ts";
 import { folder, LOOPBACK_FLAGS, serving } from "../support/processes.ts";
 import { origin } from "../support/sockets.ts";
 import { test } from "../support/test.ts";
@@ -11,7 +11,7 @@ async function reloading(t, flags) {
   const [{ target }, proxy] = [await origin(t), await serving(t, [...LOOPBACK_FLAGS, "--auto-reload", ...flags])];
   const said = (pattern) => proxy.lines.stderr.all.filter((line) => pattern.test(line)).length;
   return {
-    status: () => proxy.status(connectHead(target)),
+    status: (...fields) => proxy.status(connectHead(target, ...fields)),
     said,
     says: (pattern, times = 1) => proxy.lines.stderr.until(() => said(pattern) === times),
   };
@@ -30,6 +30,18 @@ describe("--auto-reload", { concurrency: true }, () => {
     renameSync(write("edited", ""), `${path}/..2/c.toml`);
     await says(/: reloaded/);
     assertEquals(await status(), 200);
+  });
+
+  test("applies a user's changed list while another list keeps changing", async (t) => {
+    const { write } = folder(t, { "busy.txt": "", "ann.txt": "" });
+    const config = write("c.toml", 'deny-file = "busy.txt"\n[users.ann]\npassword = "x"\ndeny-file = "ann.txt"');
+    const { status, says } = await reloading(t, ["--config", config]);
+    const timer = setInterval(() => write("busy.txt", `${Math.random()}.test\n`), 300);
+    t.defer(() => clearInterval(timer));
+    assertEquals(await status(basic("ann:x")), 200);
+    write("ann.txt", "127.0.0.1\n");
+    await says(/: reloaded/);
+    assertEquals(await status(basic("ann:x")), 403);
   });
 
   test("does not apply a list that is half written", async (t) => {

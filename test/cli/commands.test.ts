@@ -6,7 +6,7 @@ import { BINARIES, BUNDLE, commandFor } from "../../scripts/runtimes.ts";
 import { assert, assertEquals, assertMatch } from "../support/assert.ts";
 import { dnsServer } from "../support/dns_server.ts";
 import { connectHead, digest, noise } from "../support/peer.ts";
-import { cli, execute, folder, LOOPBACK_FLAGS, RUNTIME, serving, start } from "../support/processes.ts";
+import { cli, execute, folder, LOOPBACK_FLAGS, POSIX_ONLY, RUNTIME, serving, start } from "../support/processes.ts";
 import { dial, echoOrigin, origin } from "../support/sockets.ts";
 import { eventually, test } from "../support/test.ts";
 
@@ -50,7 +50,7 @@ describe("underpass run", () => {
     }
     const { status, stderr } = await execute(t, cli(["run", "--", "no-such-command"]));
     assert(status === 127 && stderr.includes("no such command"), stderr);
-  });
+  }, POSIX_ONLY);
 
   test("takes HTTPS_PROXY as its upstream, and NO_PROXY as its exceptions", async (t) => {
     const { port } = await echoOrigin(t);
@@ -212,7 +212,7 @@ describe("underpass run in CI", () => {
       await eventually(() => readFileSync(log, "utf8").includes(signal.toLowerCase()));
     }
     assertEquals([proxy.lines.stdout.all, proxy.lines.stderr.all.filter((line) => /debugger/i.test(line))], [[], []]);
-  });
+  }, POSIX_ONLY);
 });
 
 describe("underpass explain", () => {
@@ -327,5 +327,5 @@ describe("underpass forward", () => {
     assertEquals(digest(await client.bytes(Infinity)), digest(noise(2e6)));
     forward.child.kill("SIGTERM");
     assertEquals((await forward.ended).status, 0);
-  });
+  }, POSIX_ONLY);
 });

@@ -8,7 +8,17 @@ import { BINARIES, BUNDLE, ROOT } from "../../scripts/runtimes.ts";
 import { assert, assertEquals, assertMatch } from "../support/assert.ts";
 import { server } from "../support/certificates.ts";
 import { basic, connectHead, digest, noise } from "../support/peer.ts";
-import { cli, execute, folder, LINUX_ONLY, LOOPBACK_FLAGS, RUNTIME, serving, start } from "../support/processes.ts";
+import {
+  cli,
+  execute,
+  folder,
+  LINUX_ONLY,
+  LOOPBACK_FLAGS,
+  POSIX_ONLY,
+  RUNTIME,
+  serving,
+  start,
+} from "../support/processes.ts";
 import { dial, echoOrigin, listening } from "../support/sockets.ts";
 import { test } from "../support/test.ts";
 
@@ -107,7 +117,15 @@ describe("in operation", () => {
         )
       ),
     );
-    const command = [BINARIES.deno, "run", "-A", "--quiet", `http://127.0.0.1:${port}/cli/main.ts`];
+    // The packages come from the checkout, so that no registry is asked.
+    const command = [
+      BINARIES.deno,
+      "run",
+      "-A",
+      "--quiet",
+      "--node-modules-dir=manual",
+      `http://127.0.0.1:${port}/cli/main.ts`,
+    ];
     const flags = ["--htpasswd", "test/stored/v1/passwords.txt", "--allow", "b.test"];
     const proxy = await serving(t, flags, { command, cwd: ROOT, env: { DENO_DIR: folder(t).path } });
     const status = (login) => proxy.status(connectHead("a.test:443", basic(login)));
@@ -121,7 +139,7 @@ describe("in operation", () => {
     await (await proxy.open()).text();
     proxy.child.kill("SIGTERM");
     assertEquals((await proxy.ended).status, 0);
-  }, { skip: !RUNTIME.startsWith("node") });
+  }, { skip: !RUNTIME.startsWith("node") || POSIX_ONLY.skip });
 
   test("still serves, and warns, on a Deno whose private API has changed", async (t) => {
     const script = folder(t).write("changed.mjs", `delete Deno.serveHttp; await import(${JSON.stringify(BUNDLE)});`);

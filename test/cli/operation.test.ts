@@ -13,6 +13,7 @@ import {
   folder,
   LINUX_ONLY,
   LOOPBACK_FLAGS,
+  POSIX_ONLY,
   RUNTIME,
   serving,
 } from "../support/processes.ts";
@@ -58,7 +59,7 @@ describe("shutdown", () => {
         undefined,
         "connection_terminated",
       ]]);
-    });
+    }, POSIX_ONLY);
   }
 
   test("resets and records what is open on a second signal, and exits", async (t) => {
@@ -70,7 +71,7 @@ describe("shutdown", () => {
     for (const end of ends) assertEquals([await end.text(), end.ending], ["", "reset"]);
     assertEquals((await proxy.nextRecord()).error, "connection_terminated");
     assertEquals((await proxy.ended).status, 143);
-  });
+  }, POSIX_ONLY);
 
   test("leaves nothing that keeps the process alive after the library's close()", async (t) => {
     const [echo, hole, dns] = [await echoOrigin(t), await blackHole(t), await dnsServer(t, { "slow.test": "silent" })];
@@ -148,7 +149,7 @@ describe("resources", () => {
     proxy.child.kill("SIGTERM");
     await proxy.says(/\d+ records could not be written/);
     assertEquals(await proxy.exited, 0);
-  });
+  }, POSIX_ONLY);
 
   test("goes on when the log's reader is gone", async (t) => {
     const proxy = await serving(t, ["--admin", "0", "--allow", "a.test"]);

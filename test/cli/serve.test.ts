@@ -5,7 +5,16 @@ import { BUNDLE, commandFor, ROOT } from "../../scripts/runtimes.ts";
 import { assert, assertEquals, assertMatch, assertNotMatch } from "../support/assert.ts";
 import { dnsServer } from "../support/dns_server.ts";
 import { basic, connectHead, digest, noise } from "../support/peer.ts";
-import { cli, execute, folder, LOOPBACK_FLAGS, RUNTIME, serving } from "../support/processes.ts";
+import {
+  cli,
+  execute,
+  folder,
+  LINUX_ONLY,
+  LOOPBACK_FLAGS,
+  POSIX_ONLY,
+  RUNTIME,
+  serving,
+} from "../support/processes.ts";
 import { echoOrigin, origin } from "../support/sockets.ts";
 import { pick, test } from "../support/test.ts";
 
@@ -132,7 +141,7 @@ describe("underpass", () => {
     assertEquals(await proxy.status(connectHead(echo.target)), 403);
     client.send("alive");
     await client.expect("alive");
-  });
+  }, POSIX_ONLY);
 
   test("keeps at a reload what it read from a pipe", async (t) => {
     const command = ["bash", "-c", `exec "$@" --config <(echo 'user = "a:b"')`, "bash", ...cli([])];
@@ -140,7 +149,7 @@ describe("underpass", () => {
     proxy.child.kill("SIGHUP");
     await proxy.says(/: reloaded/);
     assertEquals(await proxy.status(connectHead("a.test:443")), 407);
-  });
+  }, POSIX_ONLY);
 
   test("names a refused target once in the readable log", async (t) => {
     const proxy = await serving(t, ["--log", "pretty", "--allow", "b.test"]);
@@ -235,5 +244,5 @@ describe("underpass", () => {
     const second = await serving(t, ["--reuse-port", "--allow", "a.test", "--listen", String(first.port)], { command });
     for (let i = 0; i < 40; i++) assertEquals(await first.status(connectHead("b.test:443")), 403);
     assertNotMatch((await first.nextRecord()).id, new RegExp((await second.nextRecord()).id.split("-")[0]));
-  });
+  }, LINUX_ONLY);
 });

@@ -150,7 +150,7 @@ describe("rules", () => {
   });
 
   test("knows its own ports at every address that reaches them", () => {
-    const isOwn = ownPorts([endpoint("0.0.0.0:1"), endpoint("127.0.0.1:2")], (address) => address === "10.0.0.7");
+    const isOwn = ownPorts(() => [endpoint("0.0.0.0:1"), endpoint("127.0.0.1:2")], (address) => address === "10.0.0.7");
     const own = (port) =>
       ["0.0.0.0", "::", "127.0.0.1", "127.0.0.2", "10.0.0.7", "10.0.0.8"].filter((text) =>
         isOwn(parseAddress(text), port)

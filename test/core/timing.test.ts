@@ -3,7 +3,9 @@
 import { Buffer } from "node:buffer";
 import { describe } from "node:test";
 import { ProxyError } from "../../core/mod.ts";
+import { compile } from "../../core/options/config.ts";
 import { ClientTable } from "../../core/path/limits.ts";
+import { Engine } from "../../core/server/engine.ts";
 import { assert, assertEquals, assertMatch, assertNotMatch } from "../support/assert.ts";
 import { fakeClock } from "../support/clock.ts";
 import { never } from "../support/memory.ts";
@@ -57,7 +59,12 @@ describe("deadlines", () => {
     });
   });
 
-  timed("minds many far deadlines with one timer, and meets each on time", {}, async ({ clock, proxy, origin }) => {
+  timed("minds many far deadlines with one timer, and meets each on time", {}, async ({ clock, world, origin }) => {
+    // As the adapters make it.
+    const proxy = world.proxy({}, undefined, (options, network) => {
+      const engine = new Engine(compile(options, network), network, { sharesTimer: true });
+      return { handle: engine.handle.bind(engine), close: engine.close.bind(engine) };
+    });
     for (let i = 0; i < 20; i++) {
       await proxy.tunnel(origin);
       await clock.advance(137);

@@ -24,6 +24,7 @@ const EXPECTED_LINES = [
   /Underpass\r\n\r\nping$/m,
   /^not delivered: destination_ip_prohibited$/m,
   /^refused: .* does not lead to a public address/m,
+  /^attached: 403$/m,
   /^fetch: 200$/m,
   /^agent: 200$/m,
   /^socket: SSH-2.0-test$/m,

@@ -1,4 +1,4 @@
-import { readFileSync, symlinkSync } from "node:fs";
+import { existsSync, readdirSync, readFileSync, symlinkSync } from "node:fs";
 import { dirname } from "node:path";
 import process from "node:process";
 import { describe } from "node:test";
@@ -31,7 +31,7 @@ async function importCarries(t, { path, write }, runtime, entry) {
 
 /** npx and bunx start the command as a child of theirs, so it gets a process group that the test can end. */
 async function commandCarries(t, command, { cwd, on }) {
-  const env = { PATH: `${dirname(BINARIES.node20)}:${process.env.PATH}` };
+  const env = { PATH: `${dirname(BINARIES.node20)}:${cwd}/node_modules/.bin:${process.env.PATH}` };
   const proxy = await serving(t, LOOPBACK_FLAGS, { command, cwd, env, group: true });
   await proxy.says(new RegExp(`, with ${on};`));
   const [client] = await proxy.tunnel(await echoOrigin(t));
@@ -92,6 +92,10 @@ describe("packages", () => {
       `import type { Agent } from "node:https";
       import type { Socket } from "node:net";
       import { createClient } from "underpass/client";
+      import { createServer } from "node:https";
+      import { createProxy } from "underpass";
+      const proxy = createProxy({ users: { a: { password: "x", allowFile: "path" } } });
+      proxy.attach(createServer().on("secureConnection", (socket) => proxy.handle(socket)));
       const { agent, socket } = await createClient();
       export const both: [Agent, Socket] = [agent, await socket("a.test:1")];
       // @ts-expect-error: it is not \`any\`
@@ -116,13 +120,17 @@ describe("packages", () => {
     }
   }, SLOW);
 
-  test("the tarball is clean, and holds only what was built", async (t) => {
+  test("the tarball is clean, and holds only the build and its source", async (t) => {
     const { tarball, files } = await pack(t);
-    assertEquals(files.filter((file) => !/^dist\/(?!.*(?:test|bench))/.test(file)).sort(), [
-      "LICENSE",
-      "README.md",
-      "package.json",
-    ]);
+    assertEquals(
+      files.filter((file) => !/^(?:(?:dist|bin|adapters|cli|core|library)\/(?!.*(?:test|bench))|\w+\.ts$)/.test(file))
+        .sort(),
+      [
+        "LICENSE",
+        "README.md",
+        "package.json",
+      ],
+    );
     await succeeds(t, [`${ROOT}node_modules/.bin/publint`, "run", "--strict", tarball]);
     await succeeds(t, [`${ROOT}node_modules/.bin/attw`, "--profile", "esm-only", "--no-definitely-typed", tarball]);
   }, SLOW);
@@ -133,11 +141,38 @@ describe("packages", () => {
     await commandCarries(t, [`${project.path}/node_modules/.bin/underpass`], { cwd: project.path, on: "Node" });
   }, SLOW);
 
+  test("Bun's install from git, which builds nothing, gives a command and an import", async (t) => {
+    const project = folder(t, { "package.json": '{ "type": "module" }' });
+    const cwd = project.path;
+    await succeeds(t, [BINARIES.bun, "add", `git+file://${ROOT}`], { cwd });
+    assert(!existsSync(`${cwd}/node_modules/underpass/dist`));
+    for (const entry of ["underpass", "underpass/bun"]) await importCarries(t, project, "bun", entry);
+    symlinkSync(BINARIES.bun, `${cwd}/node_modules/.bin/bun`);
+    for (const flags of [[], ["--bun"]]) {
+      await commandCarries(t, [BINARIES.bun, "x", "--no-install", ...flags, "underpass"], { cwd, on: "Bun" });
+    }
+  }, SLOW);
+
+  test("declares every package that the source imports", () => {
+    const { dependencies, peerDependencies } = JSON.parse(readFileSync(`${ROOT}package.json`, "utf8"));
+    const imported = ["adapters", "cli", "core", "library"].flatMap((part) =>
+      readdirSync(ROOT + part, { recursive: true }).filter((name) => name.endsWith(".ts")).flatMap((name) =>
+        readFileSync(`${ROOT}${part}/${name}`, "utf8").match(
+          /(?<=(?:\bfrom |import\()")(?:@[\w-]+\/)?[a-z][\w.-]*(?=["/])/g,
+        ) ?? []
+      )
+    );
+    assertEquals(
+      [...new Set(imported)].filter((name) => !(name in peerDependencies)).sort(),
+      Object.keys(dependencies),
+    );
+  });
+
   test("the one file serves alone in an empty folder, and carries its licences", async (t) => {
     const text = readFileSync(BUNDLE, "utf8");
-    const { path: cwd } = folder(t, { "underpass.js": text });
+    const { path: cwd } = folder(t, { "underpass.mjs": text });
     for (const [runtime, on] of Object.entries(RUNTIMES)) {
-      await commandCarries(t, commandFor(runtime, "underpass.js"), { cwd, on });
+      await commandCarries(t, commandFor(runtime, "underpass.mjs"), { cwd, on });
     }
     for (const name of ["underpass", "ipaddr.js", "smol-toml", "bcryptjs", "dns-packet"]) {
       assertMatch(text.slice(0, text.indexOf("*/")), new RegExp(`^${name} [\\d.]+\n[^]{0,200}Copyright`, "m"));

@@ -119,7 +119,7 @@ function start({ conversations, sockets, limits, upstreamAuth, reloadAt, shutdow
         : undefined;
     },
   };
-  const engine = new Engine(compile(options, network), network);
+  const engine = new Engine(compile(options, network), network, { sharesTimer: true });
   const run = { engine, network, records, closed: !shutdown, plays: [] };
   if (reloadAt !== undefined) clock.sleep(reloadAt).then(() => engine.replaceConfig(compile(options, network)));
   if (shutdown) {

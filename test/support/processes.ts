@@ -16,6 +16,9 @@ export const RUNTIME = process.env.RUNTIME || "node24";
 export const LOOPBACK_FLAGS = ["--allow-port", "*", "--allow-private", "127.0.0.0/8"];
 export const LINUX_ONLY = { skip: process.platform !== "linux" };
 
+/** Windows has no signals to catch, no FIFOs and no Unix sockets in files. */
+export const POSIX_ONLY = { skip: process.platform === "win32" };
+
 /** A folder with these files in it, removed with the test. */
 export function folder(t, files = {}) {
   const path = mkdtempSync(join(tmpdir(), "underpass-"));

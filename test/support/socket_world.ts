@@ -25,7 +25,7 @@ const STREAMS_ONLY = {
 };
 
 /** Real loopback sockets, with the running runtime's adapter. With `streamsOnly`, the core sees only their web streams. */
-export function socketWorld(t, { streamsOnly = false } = {}) {
+export function socketWorld(t, { streamsOnly = false, start = serveOn } = {}) {
   const runtime = streamsOnly ? STREAMS_ONLY : own;
   let dnsStarted;
   return {
@@ -38,7 +38,7 @@ export function socketWorld(t, { streamsOnly = false } = {}) {
       const records = new Events();
       // Whatever goes wrong, no lookup leaves the machine.
       const dns = (await (dnsStarted ??= dnsServer(t))).address;
-      const proxy = await serveOn(runtime, { listen: 0, dns, ...base, onRecord: records.push, ...options });
+      const proxy = await start(runtime, { listen: 0, dns, ...base, onRecord: records.push, ...options });
       t.defer(() => proxy.close({ grace: 0 }));
       return { ...proxy, ...clientsOf((from) => dial(t, proxy.port, { from })), records };
     },

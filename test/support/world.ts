@@ -52,9 +52,9 @@ export function memoryWorld(t, socketOptions = {}) {
       });
       return originAt(address, port, accepted);
     },
-    proxy(options = {}, base = LOOPBACK_ALLOWED) {
+    proxy(options = {}, base = LOOPBACK_ALLOWED, make = createProxy) {
       const records = new Events();
-      const proxy = createProxy({ ...base, onRecord: records.push, ...options }, network);
+      const proxy = make({ ...base, onRecord: records.push, ...options }, network);
       const port = nextPort++;
       network.listeners.set(`127.0.0.1 ${port}`, (socket) => proxy.handle(socket, { address: "127.0.0.1" }));
       t.defer(() => {

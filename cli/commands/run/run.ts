@@ -51,6 +51,8 @@ export async function runCommand({ flags, afterDashes: command }: Args): Promise
   const options = optionsFrom(settings);
   const { server, engine } = await settings.blame(() => startProxy(isIsolated ? isolatingRuntime() : runtime, options));
   engine.state.outages.onChange = sayOutage;
+  // The log has its own wait, and says what it could not write.
+  engine.state.savingMs = 0;
   engine.state.supervisor = requests;
 
   const login = loginOf(options);

@@ -41,6 +41,8 @@ export async function serveCommand({ flags, words, afterDashes }: Args): Promise
     return startProxy(runtime, withLog(settings, log));
   });
   engine.state.outages.onChange = sayOutage;
+  // The log has its own wait, and says what it could not write.
+  engine.state.savingMs = 0;
   describeLists(settings);
   announce(proxy, settings);
   onStarted!(proxy);

@@ -49,6 +49,8 @@ export function standardStreams(onOutputFailed: (error: unknown) => void): Duple
 /** Deno always holds a second descriptor, a terminal sees no end, and one socket may be both input and output. */
 function canCloseOutput(): boolean {
   if ("Deno" in globalThis || isatty(1)) return false;
+  // On Windows neither is a socket, and under Wine asking fails.
+  if (process.platform === "win32") return true;
   const [input, output] = [fstatSync(0), fstatSync(1)];
   return !output.isSocket() || input.ino !== output.ino;
 }

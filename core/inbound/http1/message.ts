@@ -68,9 +68,11 @@ export class Http1Message implements Message {
     const expectsRest = this.content.isRead || !this.#awaitsContinue && wantsRestOfUpload(reply);
     this.#saidKeepAlive = expectsRest && !this.isLast && !this.#connection.state.isDraining;
     this.progress = "begun";
+    // Told that the connection will close, curl does not try again without `Expect`. It copes with finding it closed.
+    const closing = reply.status === 417 && this.#awaitsContinue && !this.isLast ? undefined : "close";
     let head: Uint8Array | undefined = formatReply(reply, [
       ...reply.hasKnownEnd ? reply.length : framingFields(framing, [], reply.codings),
-      ...connectionFields(this.#saidKeepAlive ? "keep-alive" : "close", reply.upgrade),
+      ...connectionFields(this.#saidKeepAlive ? "keep-alive" : closing, reply.upgrade),
     ]);
     const write = (data?: Uint8Array): Promise<void> => {
       const bytes = head && data ? concat([head, data]) : head ?? data!;

@@ -42,7 +42,7 @@ export async function serveHttp1(connection: Connection, captured?: Captured): P
     else if (!request.message?.mayBeFollowed) return;
     if (state.isDraining || connection.channel.closed) return;
     connection.expectRequest();
-  } while (await connection.begins(requestStart, { isFirst: false }) !== undefined);
+  } while (await connection.begins(requestStart, { isFirst: false }) !== undefined && !connection.channel.hasEnded);
 }
 
 /** Bytes that never became a request. They are refused in HTTP/1, which a person is most likely to be shown. */
