@@ -2,6 +2,7 @@
 
 import { readdirSync, readFileSync, readlinkSync } from "node:fs";
 import { setImmediate } from "node:timers/promises";
+import { attempt } from "./attempt.ts";
 import { type Endpoint, type TcpSocket, tcpSockets } from "./tcp_table.ts";
 
 /** The search gives up after this long, as on a machine with a great many open files. */
@@ -26,7 +27,7 @@ export async function ownersOf(ends: ClientEnd[]): Promise<(string | null)[]> {
   // The newest process is the likeliest.
   for (const pid of processIds().sort((a, b) => b - a)) {
     if (wanted.size === 0 || performance.now() > deadline) break;
-    for (const link of openFilesOf(pid)) if (wanted.delete(link)) names.set(link, ifStillThere(() => nameOf(pid)));
+    for (const link of openFilesOf(pid)) if (wanted.delete(link)) names.set(link, attempt(() => nameOf(pid)));
     await setImmediate();
   }
   return links.map((link) => names.get(link) ?? null);
@@ -45,8 +46,8 @@ export function processIds(): number[] {
 }
 
 function openFilesOf(pid: number): string[] {
-  const descriptors = ifStillThere(() => readdirSync(`/proc/${pid}/fd`)) ?? [];
-  return descriptors.flatMap((descriptor) => ifStillThere(() => readlinkSync(`/proc/${pid}/fd/${descriptor}`)) ?? []);
+  const descriptors = attempt(() => readdirSync(`/proc/${pid}/fd`)) ?? [];
+  return descriptors.flatMap((descriptor) => attempt(() => readlinkSync(`/proc/${pid}/fd/${descriptor}`)) ?? []);
 }
 
 /** A program that sets its title, as npm does, has put its arguments into its name too. They may hold a secret. */
@@ -54,13 +55,4 @@ function nameOf(pid: number): string {
   const name = readFileSync(`/proc/${pid}/comm`, "utf8").slice(0, -1);
   const isTitle = name.includes(" ") && readFileSync(`/proc/${pid}/cmdline`, "utf8").startsWith(name.slice(0, -1));
   return isTitle ? name.split(" ")[0] : name;
-}
-
-/** A process may end at any moment, or belong to another user. */
-function ifStillThere<T>(look: () => T): T | undefined {
-  try {
-    return look();
-  } catch {
-    return undefined;
-  }
 }

@@ -5,7 +5,7 @@ import { existsSync, lstatSync, readdirSync, readFileSync, readlinkSync, realpat
 import { homedir, hostname } from "node:os";
 import { basename, dirname, join, resolve } from "node:path";
 import process from "node:process";
-import { incoming } from "./paths.ts";
+import { attempt } from "../../../system/attempt.ts";
 import { findSystemProgram } from "./system.ts";
 
 /** Without `search`, the resolver would add the host name's domain to a short name. The one outside adds its own. */
@@ -72,7 +72,7 @@ export function namesIn(hosts: string): Map<string, string> {
 function sshConfigs(): Set<string> {
   const found = new Set<string>();
   function add(path: string, folder: string): void {
-    const [real, text] = [incoming(() => realpathSync(path)), read(path)];
+    const [real, text] = [attempt(() => realpathSync(path)), read(path)];
     if (!real || text === undefined || found.has(real) || found.size === MAX_SSH_FILES) return;
     found.add(real);
     for (const [, list] of text.matchAll(/^[ \t]*Include[ \t=]+(.*)/gim)) {
@@ -91,13 +91,13 @@ function matching(pattern: string): string[] {
   if (!/[*?]/.test(pattern)) return [pattern];
   const source = basename(pattern).replace(/[^\w*?]/g, "\\$&").replaceAll("?", ".").replaceAll("*", ".*");
   return matching(dirname(pattern)).flatMap((folder) =>
-    (incoming(() => readdirSync(folder)) ?? []).filter((name) => new RegExp(`^${source}$`).test(name))
+    (attempt(() => readdirSync(folder)) ?? []).filter((name) => new RegExp(`^${source}$`).test(name))
       .map((name) => `${folder}/${name}`)
   );
 }
 
 function read(path: string): string | undefined {
-  return incoming(() => existsSync(path) && statSync(path).isFile() ? readFileSync(path, "utf8") : undefined);
+  return attempt(() => existsSync(path) && statSync(path).isFile() ? readFileSync(path, "utf8") : undefined);
 }
 
 /** /etc/resolv.conf is often a link into /run, where nothing is left for it to lead to. */

@@ -4,9 +4,10 @@ import { existsSync, lstatSync, readdirSync, statSync } from "node:fs";
 import { dirname, join, relative, resolve } from "node:path";
 import { usageError } from "../../../../core/errors.ts";
 import { quote } from "../../../../core/text.ts";
+import { attempt } from "../../../system/attempt.ts";
 import { mountedParts } from "./aliases.ts";
 import type { Cover } from "./lost_covers.ts";
-import { incoming, isBelow, isBelowAny, realPathOf, stepsTo } from "./paths.ts";
+import { isBelow, isBelowAny, realPathOf, stepsTo } from "./paths.ts";
 import type { View } from "./view.ts";
 import { refuseReplaceableLink } from "./writable.ts";
 
@@ -56,9 +57,9 @@ function refuseHardLinks(paths: string[]): void {
   for (let seen = 0, path; (path = queue.pop()); seen++) {
     if (seen === MAX_ENTRIES) throw usageError(`\`hide\`: these hold more than ${MAX_ENTRIES} files; name less`);
     const here = path;
-    const stats = incoming(() => lstatSync(here));
+    const stats = attempt(() => lstatSync(here));
     if (stats?.isDirectory()) {
-      for (const name of incoming(() => readdirSync(here)) ?? []) queue.push(`${here}/${name}`);
+      for (const name of attempt(() => readdirSync(here)) ?? []) queue.push(`${here}/${name}`);
     }
     if (!stats?.isFile() || stats.nlink < 2) continue;
     const key = `${stats.dev} ${stats.ino}`;

@@ -6,8 +6,8 @@ import { basename, dirname, resolve } from "node:path";
 import process from "node:process";
 import { usageError } from "../../../../core/errors.ts";
 import { quote } from "../../../../core/text.ts";
+import { attempt } from "../../../system/attempt.ts";
 import type { Mount } from "./aliases.ts";
-import { incoming } from "./paths.ts";
 import type { View } from "./view.ts";
 
 const HOME_PLACES = [".ssh", ".gnupg", ".docker", ".colima", ".lima", ".rd", ".1password"];
@@ -36,7 +36,7 @@ export function hideSockets(view: View, except: readonly string[]): () => boolea
 
 /** To cover what is no longer there, bubblewrap makes an empty file on the host, and the folders for it. */
 function clear(path: string, since: number): void {
-  incoming(() => {
+  attempt(() => {
     const stats = lstatSync(path);
     if (!stats.isFile() || stats.size > 0) return;
     unlinkSync(path);
@@ -80,7 +80,7 @@ function* search(place: string, depth: number): Iterable<string> {
   const queue: [string, number][] = [[place, depth]];
   let seen = 0;
   for (const [folder, levels] of queue) {
-    for (const entry of incoming(() => readdirSync(folder, { withFileTypes: true })) ?? []) {
+    for (const entry of attempt(() => readdirSync(folder, { withFileTypes: true })) ?? []) {
       const path = `${folder}/${entry.name}`;
       seen++;
       if (entry.isDirectory() && levels > 1) queue.push([path, levels - 1]);
@@ -92,5 +92,5 @@ function* search(place: string, depth: number): Iterable<string> {
 }
 
 function socketAt(path: string): string | undefined {
-  return incoming(() => statSync(path).isSocket() ? realpathSync(path) : undefined);
+  return attempt(() => statSync(path).isSocket() ? realpathSync(path) : undefined);
 }

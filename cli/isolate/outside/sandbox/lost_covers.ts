@@ -3,7 +3,7 @@
 import { statSync } from "node:fs";
 import { quote } from "../../../../core/text.ts";
 import { say } from "../../../output/streams.ts";
-import { incoming } from "./paths.ts";
+import { attempt } from "../../../system/attempt.ts";
 
 const POLL_MS = 100;
 
@@ -34,6 +34,6 @@ export function watchCovers(covers: readonly Cover[]): () => void {
 
 /** An inode's number is soon used again, so its birth counts too. */
 function identityOf(path: string): string | undefined {
-  const stats = incoming(() => statSync(path));
+  const stats = attempt(() => statSync(path));
   return stats && [stats.dev, stats.ino, stats.birthtimeMs].join();
 }

@@ -9,8 +9,9 @@ import { usageError } from "../../../../core/errors.ts";
 import { quote } from "../../../../core/text.ts";
 import { filesOf, isReloaded, type OwnFile } from "../../../settings/files.ts";
 import type { Gathered } from "../../../settings/sources.ts";
+import { attempt } from "../../../system/attempt.ts";
 import type { Cover } from "./lost_covers.ts";
-import { incoming, isBelow, isLink, realPathOf, stepsTo, userMayChange } from "./paths.ts";
+import { isBelow, isLink, realPathOf, stepsTo, userMayChange } from "./paths.ts";
 import type { View } from "./view.ts";
 import { temporaryFolders } from "./writable.ts";
 
@@ -83,7 +84,7 @@ function backupsOf(path: string): string[] {
   const [folder, name] = [dirname(path), basename(path)];
   const isBackup = (entry: string): boolean =>
     /^[.#]?\/(?:[~#]|\.(?:bak|old|orig|save|sw[a-p]))$/.test(entry.replace(name, "/"));
-  const entries = incoming(() => readdirSync(folder, { withFileTypes: true })) ?? [];
+  const entries = attempt(() => readdirSync(folder, { withFileTypes: true })) ?? [];
   return entries.filter((entry) => entry.isFile() && isBackup(entry.name)).map((entry) => `${folder}/${entry.name}`);
 }
 
@@ -101,7 +102,7 @@ function foldersOf(path: string): string[] {
 /** Whether a folder away from the project holds nothing but settings, so that no command would miss writing there. */
 function isSetAside(folder: string, files: OwnFile[]): boolean {
   const own = files.filter(isReloaded).map(({ path }) => realPathOf(resolve(path)));
-  const entries = incoming(() => readdirSync(folder));
+  const entries = attempt(() => readdirSync(folder));
   return !isBelow(folder, process.cwd()) && entries?.every((name) => own.includes(`${folder}/${name}`)) === true;
 }
 

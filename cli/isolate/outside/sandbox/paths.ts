@@ -1,6 +1,7 @@
 import { accessSync, constants, existsSync, lstatSync, readlinkSync, realpathSync, statSync } from "node:fs";
 import { basename, dirname, join, resolve } from "node:path";
 import process from "node:process";
+import { attempt } from "../../../system/attempt.ts";
 
 export function isBelow(path: string, folder: string): boolean {
   return folder === "/" || `${path}/`.startsWith(`${folder}/`);
@@ -47,15 +48,6 @@ export function userMayChange(path: string): boolean {
 export function isReachable(path: string): boolean {
   const folder = dirname(path);
   if (process.getuid!() !== 0 || folder === path) return true;
-  const { uid, gid, mode } = incoming(() => lstatSync(folder)) ?? { uid: 1, gid: 1, mode: 0 };
+  const { uid, gid, mode } = attempt(() => lstatSync(folder)) ?? { uid: 1, gid: 1, mode: 0 };
   return (uid === 0 || (mode & (process.getgroups!().includes(gid) ? 0o010 : 0o001)) !== 0) && isReachable(folder);
-}
-
-/** What this user may not look at, the command cannot reach either. */
-export function incoming<T>(look: () => T): T | undefined {
-  try {
-    return look();
-  } catch {
-    return undefined;
-  }
 }

@@ -3,8 +3,9 @@
 import { readdirSync, readlinkSync } from "node:fs";
 import { basename, dirname } from "node:path";
 import process from "node:process";
+import { attempt } from "../../../system/attempt.ts";
 import { type Mount, readMounts, withAliases } from "./aliases.ts";
-import { incoming, isBelow, isReachable, userMayChange } from "./paths.ts";
+import { isBelow, isReachable, userMayChange } from "./paths.ts";
 
 const PINS = "/run/underpass/pins";
 /** A folder with more is not rebuilt: each entry is a mount, and adds to the start. */
@@ -56,7 +57,7 @@ export class View {
    */
   conceal(path: string, kind: "file" | "folder" | "missing"): boolean {
     const folder = dirname(path);
-    const entries = incoming(() => readdirSync(folder))?.length ?? Infinity;
+    const entries = attempt(() => readdirSync(folder))?.length ?? Infinity;
     const lasts = !["/", process.cwd()].includes(folder) && entries <= MAX_REBUILT_ENTRIES && !this.canChange(folder);
     if (lasts) this.#concealed.add(path);
     this.add(
@@ -93,7 +94,7 @@ export class View {
     return [
       ...["--tmpfs", folder],
       ...entries.flatMap((path) => {
-        const target = incoming(() => readlinkSync(path));
+        const target = attempt(() => readlinkSync(path));
         return target === undefined ? [bind, path, path] : ["--symlink", target, path];
       }),
     ];

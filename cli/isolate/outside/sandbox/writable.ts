@@ -6,7 +6,8 @@ import { dirname, resolve } from "node:path";
 import process from "node:process";
 import { usageError } from "../../../../core/errors.ts";
 import { quote } from "../../../../core/text.ts";
-import { incoming, isBelowAny, isLink, realPathOf, stepsTo, userMayChange } from "./paths.ts";
+import { attempt } from "../../../system/attempt.ts";
+import { isBelowAny, isLink, realPathOf, stepsTo, userMayChange } from "./paths.ts";
 import type { View } from "./view.ts";
 
 export function temporaryFolders(): string[] {
@@ -54,7 +55,7 @@ export function limitWriting(view: View, { writable, needed }: { writable: strin
 /** Root, or a member of the group "disk", would reach any file through them. */
 export function coverDisks(view: View): void {
   for (const path of readdirSync("/dev").map((name) => `/dev/${name}`)) {
-    const isDisk = incoming(() => !isLink(path) && statSync(path).isBlockDevice());
+    const isDisk = attempt(() => !isLink(path) && statSync(path).isBlockDevice());
     if (isDisk && userMayChange(path) && view.isVisible(path)) view.add(path, "none", ["--ro-bind", "/dev/null", path]);
   }
 }
