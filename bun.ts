@@ -27,8 +27,8 @@ export function serve(options?: ServeOptions): Promise<ProxyServer> {
 }
 
 /** Makes a proxy without a listener, to be given connections or attached to a server. A bad option throws. */
-export function createProxy(options?: EmbeddedOptions): EmbeddedProxy {
-  return createProxyOn(bun, options);
+export function createProxy(options?: EmbeddedOptions, network?: Network): EmbeddedProxy {
+  return createProxyOn(bun, options, network);
 }
 
 /** The `socket` for `Bun.listen`, which must also be given `allowHalfOpen: true`. The handlers use each socket's `data`. */

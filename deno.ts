@@ -27,8 +27,8 @@ export function serve(options?: ServeOptions): Promise<ProxyServer> {
 }
 
 /** Makes a proxy without a listener, to be given connections or attached to a server. A bad option throws. */
-export function createProxy(options?: EmbeddedOptions): EmbeddedProxy {
-  return createProxyOn(deno, options);
+export function createProxy(options?: EmbeddedOptions, network?: Network): EmbeddedProxy {
+  return createProxyOn(deno, options, network);
 }
 
 /** This runtime's lookups, dials and TLS, to give to `underpass/core` or to wrap. */

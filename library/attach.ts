@@ -15,20 +15,37 @@ import { concat } from "../core/text.ts";
 export interface HttpServer {
   // deno-lint-ignore no-explicit-any
   on(event: string, listener: (...args: any[]) => void): unknown;
+  // deno-lint-ignore no-explicit-any
+  off(event: string, listener: (...args: any[]) => void): unknown;
+  listenerCount(event: string): number;
   emit(event: string, ...args: unknown[]): unknown;
   address(): { address: string; port: number } | string | null;
 }
 
-/** The head is written out again for our own parser, so that it meets the same checks as any other. */
-export function takeConnects(server: HttpServer, serve: (socket: object, wayIn: WayIn) => unknown): void {
-  server.on("connect", ({ url, httpVersion, rawHeaders }: IncomingMessage, socket: object, early: Uint8Array) => {
+export function checkAttachable(server: HttpServer): void {
+  if (typeof Object(server).address !== "function" || typeof server.listenerCount !== "function") {
+    throw usageError("`attach` takes a server of node:http or node:https, such as a framework's `app.server`");
+  }
+  if (server.listenerCount("connect") > 0) {
+    throw usageError("`attach`: something else answers this server's CONNECT requests");
+  }
+}
+
+/**
+ * The head is written out again for our own parser, so that it meets the same checks as any other. Gives the function
+ * that stops taking them.
+ */
+export function takeConnects(server: HttpServer, serve: (socket: object, wayIn: WayIn) => unknown): () => void {
+  function onConnect({ url, httpVersion, rawHeaders }: IncomingMessage, socket: object, early: Uint8Array): void {
     const fields = rawHeaders.flatMap((name, index): Field[] => index % 2 ? [] : [[name, rawHeaders[index + 1]]]);
     const received = concat([formatHead(`CONNECT ${url} HTTP/${httpVersion}`, fields), early]);
     serve(socket, (connection) => {
       connection.channel.unread(received);
       return serveHttp1(connection);
     });
-  });
+  }
+  server.on("connect", onConnect);
+  return () => void server.off("connect", onConnect);
 }
 
 /** A server on a Unix socket has none, and neither has one that is not listening. */

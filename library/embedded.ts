@@ -5,14 +5,14 @@ import { ForeignSocket } from "../adapters/net/foreign.ts";
 import type { Runtime } from "../adapters/runtime.ts";
 import { ProxyError, usageError } from "../core/errors.ts";
 import type { WayIn } from "../core/inbound/connection.ts";
-import type { Duplex, Peer, Socket } from "../core/network.ts";
-import { isOpenProxy, refuseOpenProxy, WHO_MAY } from "../core/options/listening.ts";
+import type { Duplex, Network, Peer, Socket } from "../core/network.ts";
+import { isOpenProxy } from "../core/options/listening.ts";
 import type { Config } from "../core/options/config.ts";
 import type { ProxyOptions, TextFile } from "../core/options/types.ts";
 import type { Endpoint } from "../core/options/values.ts";
 import { parseAddress, parseLocalAddress } from "../core/policy/address.ts";
 import { type ProxyControls, UNKNOWN_PEER } from "../core/proxy.ts";
-import { endpointOf, type HttpServer, refuseOwnPreamble, takeConnects } from "./attach.ts";
+import { checkAttachable, endpointOf, type HttpServer, refuseOwnPreamble, takeConnects } from "./attach.ts";
 import { compileOn, partsOn } from "./parts.ts";
 
 /** The options of `serve()`, less those for listening. */
@@ -35,15 +35,18 @@ export interface EmbeddedProxy extends ProxyControls<EmbeddedOptions> {
   attach(server: HttpServer): void;
 }
 
+const WHO_MAY = "say who may use it with `user`, `authenticate` or `allowClient`";
 const EVERY_ADDRESS = parseAddress("::")!;
 
-export function createProxyOn(runtime: Runtime, options: EmbeddedOptions = {}): EmbeddedProxy {
+export function createProxyOn(runtime: Runtime, options: EmbeddedOptions = {}, network?: Network): EmbeddedProxy {
   const servers = new Set<HttpServer>();
+  const detachments: (() => unknown)[] = [];
   /** The local ports of the open connections, each with their number. Where else they listen is not known. */
   const localPorts = new Map<number, number>();
   const listening = (): Endpoint[] => [...servers].flatMap((server) => endpointOf(server) ?? []);
   const { engine, controls } = partsOn(runtime, options, {
-    configure: (given) => checked(compileOn(runtime, given), servers),
+    configure: (given) => checked(compileOn(runtime, given, network), servers),
+    network,
     bound: (port) => localPorts.has(port) ? [{ address: EVERY_ADDRESS, port }] : listening(),
   });
 
@@ -66,22 +69,34 @@ export function createProxyOn(runtime: Runtime, options: EmbeddedOptions = {}): 
     if (port) count(-1);
   }
 
+  function attach(server: HttpServer): void {
+    checkAttachable(server);
+    checked(engine.state.config, [server]);
+    servers.add(server);
+    const stopTaking = takeConnects(server, (socket, wayIn) => serve(socket, { wayIn, at: endpointOf(server) }));
+    const onListening = (): void => {
+      try {
+        checked(engine.state.config, [server]);
+      } catch (error) {
+        server.emit("error", error);
+      }
+    };
+    server.on("listening", onListening);
+    detachments.push(stopTaking, () => server.off("listening", onListening));
+  }
+
+  function close(options?: Parameters<EmbeddedProxy["close"]>[0]): Promise<void> {
+    const drained = controls.close(options);
+    for (const detach of detachments.splice(0)) detach();
+    return drained;
+  }
+
   return {
     handle: (socket, peer) => serve(socket, { peer }),
-    attach(server) {
-      if (servers.has(server)) return;
-      checked(engine.state.config, [server]);
-      servers.add(server);
-      takeConnects(server, (socket, wayIn) => serve(socket, { wayIn, at: endpointOf(server) }));
-      server.on("listening", () => {
-        try {
-          checked(engine.state.config, [server]);
-        } catch (error) {
-          server.emit("error", error);
-        }
-      });
-    },
+    attach,
     ...controls,
+    close,
+    [Symbol.asyncDispose]: () => close(),
   };
 }
 
@@ -89,7 +104,9 @@ function checked(config: Config, servers: Iterable<HttpServer>): Config {
   for (const server of servers) {
     refuseOwnPreamble(config);
     const endpoint = endpointOf(server);
-    if (endpoint) refuseOpenProxy(endpoint, config);
+    if (endpoint && isOpenProxy(endpoint.address, config)) {
+      throw usageError(`listening on ${endpoint.address.text} would make an open proxy; ${WHO_MAY}`);
+    }
   }
   return config;
 }

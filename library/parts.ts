@@ -6,6 +6,7 @@ import { networkOf } from "../adapters/network.ts";
 import type { Runtime } from "../adapters/runtime.ts";
 import { checkCertificate, checkCredentials } from "../adapters/tls/check.ts";
 import { requireVersionFor } from "../adapters/versions.ts";
+import type { Network } from "../core/network.ts";
 import { compile, type Config } from "../core/options/config.ts";
 import { ownPorts } from "../core/options/listening.ts";
 import { naming } from "../core/options/table.ts";
@@ -14,8 +15,8 @@ import { controlsOf, type ProxyControls } from "../core/proxy.ts";
 import { Engine } from "../core/server/engine.ts";
 
 /** Reads the files and checks everything that can be checked without listening. */
-export function compileOn(runtime: Runtime, options: object): Config {
-  const config = compile(withFilesRead(options), networkOf(runtime));
+export function compileOn(runtime: Runtime, options: object, network: Network = networkOf(runtime)): Config {
+  const config = compile(withFilesRead(options), network);
   checkVersion(config);
   if (config.logins.scheme === "negotiate") loadKerberos();
   for (const name of ["tlsCert", "tlsClientCa", "upstreamCa"] as const) {
@@ -37,9 +38,13 @@ function checkVersion({ tls, settings, everyone, profiles }: Config): void {
 export function partsOn<Options extends object>(
   runtime: Runtime,
   options: Options,
-  { configure, bound }: { configure(options: Options): Config; bound(port: number): readonly Endpoint[] },
+  { configure, bound, network = networkOf(runtime) }: {
+    configure(options: Options): Config;
+    bound(port: number): readonly Endpoint[];
+    network?: Network;
+  },
 ): { engine: Engine; controls: ProxyControls<Options> } {
   const isOwnPort = ownPorts(bound, runtime.isLocal);
-  const engine = new Engine(configure(options), networkOf(runtime), { isOwnPort, sharesTimer: true });
+  const engine = new Engine(configure(options), network, { isOwnPort, sharesTimer: true });
   return { engine, controls: controlsOf(engine, options, configure) };
 }

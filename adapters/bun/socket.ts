@@ -84,6 +84,11 @@ export class BunSocket extends StreamSocket {
     this.#blocked = undefined;
   }
 
+  /** On a listener with Bun's own TLS, closing would leave out the alert that says that the stream is whole. */
+  override end(): Promise<void> | void {
+    return this.#native.getTLSVersion() ? this.sendFin() : super.end();
+  }
+
   /** Not `end()`, which closes both directions. */
   protected sendFin(): void {
     if (this.#closed) throw connectionLost();

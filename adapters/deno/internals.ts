@@ -42,9 +42,8 @@ const isWhole = typeof found?.internalRidSymbol === "symbol" &&
 export const core: Core | undefined = isWhole ? found : undefined;
 
 export function ridOf(conn: Conn): number | undefined {
-  // What lies under TLS or a Unix socket is not a TCP socket.
-  const isTcp = !("handshake" in conn) && !("path" in conn.localAddr);
-  return isTcp ? core && Reflect.get(conn, core.internalRidSymbol) : undefined;
+  // A Unix socket has no reset and no keep-alive.
+  return "path" in conn.localAddr ? undefined : core && Reflect.get(conn, core.internalRidSymbol);
 }
 
 export function canReset(): boolean {

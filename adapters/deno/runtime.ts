@@ -1,4 +1,4 @@
-import { ignore } from "../../core/errors.ts";
+import { ignore, usageError } from "../../core/errors.ts";
 import { codeOf, dialError } from "../errors.ts";
 import { acceptWrapped } from "../net/accept.ts";
 import { finishDial, startDial } from "../net/dial.ts";
@@ -65,7 +65,13 @@ export const deno: Runtime = {
     keepAccepting(server);
   },
   takeOver: adopt,
-  wrap: (given) => "closeWrite" in given && "remoteAddr" in given ? new DenoSocket(given as Deno.TcpConn) : undefined,
+  wrap(given) {
+    if (!("closeWrite" in given && "remoteAddr" in given)) return undefined;
+    if (!("handshake" in given)) return new DenoSocket(given as Deno.TcpConn);
+    throw usageError(
+      "Deno's own TLS cannot be reset, so a broken tunnel would look whole; use Deno.listen, and give the proxy `tlsCert`",
+    );
+  },
 
   // Without the flag, which also brings listenDatagram, Deno would end the process.
   lackedForReusePort: () => "listenDatagram" in Deno ? undefined : "deno run --unstable-net",

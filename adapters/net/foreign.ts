@@ -29,6 +29,13 @@ export class ForeignSocket extends NodeSocket {
     );
   }
 
+  /** The end must be said inside TLS, and have left, before the socket is closed. */
+  override end(): Promise<void> | void {
+    if (!("encrypted" in this.native)) return super.end();
+    if (this.native.destroyed) throw connectionLost();
+    return new Promise((resolve) => this.native.once("close", () => resolve()).end(resolve));
+  }
+
   /** Bun's node:http reports a reset as an end, and then closes the socket. After a true FIN it stays open. */
   protected override receiveFin(): void {
     const { native } = this;

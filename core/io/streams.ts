@@ -1,12 +1,17 @@
 // Web streams are the contract, and `Direct` is what the pump uses. These turn each into the other.
 
 import { own } from "../bytes.ts";
-import { connectionLost, ignore, ProxyError } from "../errors.ts";
+import { connectionLost, ignore, ProxyError, usageError } from "../errors.ts";
 import type { Direct, Duplex, Read, Socket } from "../network.ts";
 
 /** The same socket, with `direct` and `destroy` made from its streams. */
 export function overStreams(socket: Socket): Socket {
   const { readable, writable, releasesChunks } = socket;
+  if (typeof readable?.getReader !== "function") {
+    throw usageError(
+      "the core takes a pair of web streams; for a runtime's own socket, use createProxy from underpass",
+    );
+  }
   const reader = readable.getReader();
   const writer = writable.getWriter();
   return {

@@ -28,12 +28,11 @@ export function splitOptions(options: ServeOptions): { listening: Listening; res
 }
 
 export function refuseOpenProxy({ address }: Endpoint, config: Config): void {
-  if (isOpenProxy(address, config)) {
-    throw usageError(`listening on ${address.text} would make an open proxy; ${WHO_MAY}`);
-  }
+  if (!isOpenProxy(address, config)) return;
+  throw usageError(
+    `listening on ${address.text} would make an open proxy; say who may use it with \`user\`, \`allowClient\` or \`tlsClientCa\``,
+  );
 }
-
-export const WHO_MAY = "say who may use it with `user`, `allowClient` or `tlsClientCa`";
 
 export function isOpenProxy(listening: Address, config: Config): boolean {
   return !isLoopback(listening) && !config.needsLogin && !config.clients && !config.tls?.clientCa;

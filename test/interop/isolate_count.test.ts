@@ -216,6 +216,22 @@ if os.fork() == 0:
     assertMatch(stderr, new RegExp(`a rule carries port ${port} of localhost to the host, where nothing listens`));
   });
 
+  test("counts a tunnel that --revoke-on-reload has reset as a refusal", async (t) => {
+    const [{ port }, user] = [await echoOrigin(t), await ordinaryUser(t, { "rules/deny.txt": "" })];
+    const running = user.begin(pythonCommand(
+      user,
+      [...STRICT, ...allowing(port), "--deny-file", "rules/deny.txt", "--auto-reload", "--revoke-on-reload"],
+      `s = socket.create_connection(("site.test", ${port})); s.send(b"x"); s.recv(1); print("open", flush=True)
+try: s.recv(1)
+except ConnectionResetError: print("reset")`,
+    ));
+    await running.says(/^open/, "stdout");
+    user.write("rules/deny.txt", "site.test\n");
+    const { status, lines, stderr } = withRecords(await running.ended);
+    assertEquals([status, lines], [1, ["open", "reset"]], stderr);
+    assertMatch(stderr, /^site.test:\d+ +denied +1 .* revoked by a reload/m);
+  });
+
   test("shows a connection that --idle-timeout cut, with the flag", async (t) => {
     const [{ port }, user] = [await echoOrigin(t), await ordinaryUser(t)];
     const { stderr } = await python(

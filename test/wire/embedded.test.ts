@@ -6,13 +6,15 @@ import https from "node:https";
 import net from "node:net";
 import { describe } from "node:test";
 import tls from "node:tls";
+import { socketHandlers } from "../../bun.ts";
 import * as core from "../../core/mod.ts";
 import { createProxy, network } from "../../mod.ts";
+import { BINARIES } from "../../scripts/runtimes.ts";
 import { assertEquals, assertMatch, assertRejects } from "../support/assert.ts";
 import { ca, server as identity } from "../support/certificates.ts";
 import { byAttach, byBunHandlers, byDenoConn, byNetSocket } from "../support/embedded.ts";
 import { connectHead, digest, noise, Peer } from "../support/peer.ts";
-import { folder, POSIX_ONLY } from "../support/processes.ts";
+import { execute, folder, POSIX_ONLY } from "../support/processes.ts";
 import { isBun, isDeno, socketWorld } from "../support/socket_world.ts";
 import { dial, echoOrigin, listening, origin, peerOver } from "../support/sockets.ts";
 import { Events, test } from "../support/test.ts";
@@ -67,6 +69,65 @@ describe("createProxy", () => {
     await client.end();
     assertEquals([(await records.next()).status, (await records.next()).user], [407, "ann"]);
   });
+
+  test("says its end inside TLS, also after the client's", async (t) => {
+    const far = await origin(t, { serve: (peer) => peer.text().then(() => peer.send("whole")).then(() => peer.end()) });
+    const proxy = embedded(t);
+    const servers = [https.createServer(identity), tls.createServer(identity, (socket) => proxy.handle(socket))];
+    proxy.attach(servers[0]);
+    const ports = await Promise.all(servers.map((server) => listening(t, server)));
+    if (isBun) {
+      const where = {
+        hostname: "127.0.0.1",
+        port: 0,
+        allowHalfOpen: true,
+        tls: { cert: identity.cert, key: identity.key },
+      };
+      const listener = Bun.listen({ ...where, socket: socketHandlers(proxy) });
+      t.defer(() => listener.stop(true));
+      ports.push(listener.port);
+    }
+    // Node's TLS does not tell an end with the alert from one without, so this client looks at the last record's size.
+    const client =
+      `const raw = require("net").connect({ host: "127.0.0.1", port: +process.argv[1], allowHalfOpen: true });
+      let [last, text] = [Buffer.alloc(0), ""];
+      const wire = new (require("stream").Duplex)({ read() {}, write: (chunk, _, done) => raw.write(chunk, done) });
+      raw.on("data", (chunk) => wire.push(last = chunk)).on("end", () => setImmediate(() => {
+        console.log(text.endsWith("whole"), last.subarray(-24, -19).toString("hex")); process.exit();
+      }));
+      const secured = require("tls").connect({ socket: wire, rejectUnauthorized: false, allowHalfOpen: true });
+      secured.once("data", () => secured.end()).on("data", (chunk) => text += chunk).write(${
+        JSON.stringify(connectHead(far.target))
+      });`;
+    for (const port of ports) {
+      assertEquals((await execute(t, [BINARIES.node24, "-e", client, String(port)])).stdout, "true 1703030013\n");
+    }
+  });
+
+  test("dials by a network that was wrapped, and gives a server up when it is closed", async (t) => {
+    const [server, { target }, dialled] = [http.createServer(), await echoOrigin(t), []];
+    const first = embedded(t);
+    first.attach(server);
+    const dialling = (address, ...rest) => (dialled.push(address), network.dial(address, ...rest));
+    const second = createProxy(LOOPBACK_ALLOWED, { ...network, dial: dialling });
+    t.defer(() => second.close({ grace: 0 }));
+    await throws(() => second.attach(server), /something else answers/);
+    await throws(() => second.attach({}), /takes a server of node:http/);
+    await first.close();
+    second.attach(server);
+    const client = await dial(t, await listening(t, server));
+    client.send(connectHead(target));
+    assertEquals([await client.status(), dialled], [200, ["127.0.0.1"]]);
+  });
+
+  test("refuses a connection of Deno's own TLS, which it could not reset", async (t) => {
+    const listener = Deno.listenTls({ hostname: "127.0.0.1", port: 0, cert: identity.cert, key: identity.key });
+    t.defer(() => listener.close());
+    await dial(t, listener.addr.port);
+    const conn = await listener.accept();
+    t.defer(() => conn.close());
+    await assertRejects(embedded(t).handle(conn), /give the proxy `tlsCert`/);
+  }, { skip: !isDeno });
 
   test("makes no open proxy of a server, before or after it listens, or by an update", async (t) => {
     // Nothing listens beyond loopback here: the server only says that it does.
