@@ -1,5 +1,8 @@
 // The runtime's request bodies, as undici takes them.
 
+import { ignore } from "../../core/errors.ts";
+import type { Asked } from "./exchange.ts";
+
 /** undici would send a form or a blob that is not its own as text, such as "[object FormData]". */
 export function bodyFor(body: unknown): unknown {
   if (body instanceof Blob) return body;
@@ -37,6 +40,21 @@ async function multipart(form: Iterable<[string, string | File]>): Promise<Blob>
     }
   }
   return new Blob([...parts, `--${boundary}--\r\n`], { type: `multipart/form-data; boundary=${boundary}` });
+}
+
+/** Gives nothing for a body that is no stream. Only a reader can cancel a stream that is waiting for its next chunk. */
+export function streamOf(body: unknown): Pick<Asked, "body" | "cancelBody"> | undefined {
+  if (typeof Object(body).getReader !== "function") {
+    return Symbol.asyncIterator in Object(body) ? { body: body as AsyncIterable<Uint8Array> } : undefined;
+  }
+  const reader = (body as ReadableStream<Uint8Array>).getReader();
+  let isCancelled = false;
+  async function* chunks(): AsyncIterable<Uint8Array> {
+    for (let read; !(read = await reader.read()).done;) yield read.value;
+    // What was cut short must not be sent as if it were whole.
+    if (isCancelled) throw new Error("the upload was cancelled");
+  }
+  return { body: chunks(), cancelBody: (reason) => (isCancelled = true, void reader.cancel(reason).catch(ignore)) };
 }
 
 /** A whole body is sent with its length, which many servers require, and can be sent again after a redirect. */

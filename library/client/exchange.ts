@@ -17,6 +17,8 @@ const { errors } = undici;
 /** How long a connection is kept. If the server names a time, it is closed a margin before that. */
 const KEEP_MS = { usual: 4000, margin: 2000, most: 600_000 };
 const OF_THE_CONNECTION = ["transfer-encoding", "keep-alive", "upgrade", "expect"];
+/** A write has failed, and not the source of the body. */
+const NOT_TAKEN = Symbol("not taken");
 
 export interface Asked {
   origin: string;
@@ -24,6 +26,8 @@ export interface Asked {
   path: string;
   headers: Record<string, string>;
   body: AsyncIterable<Uint8Array> | null;
+  /** Tells the body's source that no more of it is wanted. */
+  cancelBody?(reason: unknown): void;
 }
 
 /** Tells `handler` how it goes, and never rejects. */
@@ -47,7 +51,7 @@ export async function exchange(pool: Pool, asked: Asked, handler: Dispatcher.Dis
     const { channel } = line;
     let isSent = false;
     // If the server stops listening, it may have answered already.
-    send(channel, asked, fields).then(() => isSent = true, (error) => error instanceof ProxyError || stop(error));
+    send(channel, asked, fields).then(() => isSent = true, (error) => error === NOT_TAKEN || stop(error));
 
     const head = await readResponse(channel);
     if (head.status === 101) throw new errors.SocketError("bad upgrade");
@@ -58,7 +62,8 @@ export async function exchange(pool: Pool, asked: Asked, handler: Dispatcher.Dis
     handler.onHeaders!(head.status, raw, () => resume(), head.reason);
     for (let read; !(read = await body.read()).done && !stopped;) {
       // The last byte frees the connection, whether or not the caller reads.
-      if (!handler.onData!(read.value as Buffer) && !body.isRead) await new Promise<void>((wake) => resume = wake);
+      const isFull = !handler.onData!(read.value as Buffer) && !body.isRead;
+      if (isFull && !stopped) await new Promise<void>((wake) => resume = wake);
     }
     if (stopped) throw stopped;
     const isClean = isSent && isCertain && !head.cleaned && !body.trailer.cleaned;
@@ -73,6 +78,7 @@ export async function exchange(pool: Pool, asked: Asked, handler: Dispatcher.Dis
     line?.channel.close();
     handler.onError!((stopped ? stopped.reason : isOpen ? inUndiciTerms(error) : error) as Error);
   }
+  asked.cancelBody?.(stopped?.reason);
 }
 
 function fieldsOf({ origin, headers }: Asked): Field[] {
@@ -93,9 +99,10 @@ async function send(channel: Channel, { method, path, body }: Asked, fields: Fie
   const stated = fieldValue(fields, "content-length");
   const headWith = (...more: Field[]): Uint8Array =>
     formatHead(`${method} ${path} HTTP/1.1`, stated === undefined ? [...fields, ...more] : fields);
+  const write = (bytes: Uint8Array): Promise<void> => channel.write(bytes).catch(() => Promise.reject(NOT_TAKEN));
   let sent = 0;
   const writer = bodyWriter({
-    write: (bytes) => channel.write(sent === 0 ? concat([headWith(["transfer-encoding", "chunked"]), bytes]) : bytes),
+    write: (bytes) => write(sent === 0 ? concat([headWith(["transfer-encoding", "chunked"]), bytes]) : bytes),
   }, stated === undefined ? "chunked" : 0);
   for await (const chunk of body ?? []) {
     const bytes = typeof chunk === "string" ? Buffer.from(chunk) : chunk;
@@ -105,7 +112,7 @@ async function send(channel: Channel, { method, path, body }: Asked, fields: Fie
     sent += bytes.byteLength;
   }
   if (stated !== undefined && sent !== Number(stated)) throw new errors.RequestContentLengthMismatchError();
-  await (sent > 0 ? writer.end([]) : channel.write(body ? headWith(["content-length", "0"]) : headWith()));
+  await (sent > 0 ? writer.end([]) : write(body ? headWith(["content-length", "0"]) : headWith()));
 }
 
 function keepMs({ fields }: ResponseHead): number {

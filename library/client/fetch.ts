@@ -4,7 +4,7 @@ import { inspect } from "node:util";
 // On Bun, the bare name is a shim that ignores `dispatcher`.
 import undici, { type Dispatcher } from "undici/index.js";
 import { badRequest, ProxyError } from "../../core/errors.ts";
-import { bodyFor, bodyOfRequest } from "./body.ts";
+import { bodyFor, bodyOfRequest, streamOf } from "./body.ts";
 import { type Asked, exchange } from "./exchange.ts";
 import { Pool } from "./pool.ts";
 import { type BodyWatch, responseFrom, watched } from "./response.ts";
@@ -44,12 +44,12 @@ export function guardedFetch(open: Opener, maxBodySize: () => number | undefined
       const given = bodyFor(init?.body) ?? (request && bodyOfRequest(request));
       const body = given instanceof Promise ? await given : given;
       // undici keeps a copy of all that a stream gives, so it is shown an empty one.
-      const stream = Symbol.asyncIterator in Object(body) ? body as AsyncIterable<Uint8Array> : undefined;
+      const stream = streamOf(body);
       options.body = stream ? new ReadableStream() : body;
       const watch: BodyWatch = { limit: maxBodySize(), signal: options.signal as AbortSignal | undefined };
       options.dispatcher = {
         dispatch(asked: Asked, handler: Dispatcher.DispatchHandler) {
-          exchange(pool, stream && asked.body ? { ...asked, body: stream } : asked, watched(handler, watch));
+          exchange(pool, stream && asked.body ? { ...asked, ...stream } : asked, watched(handler, watch));
         },
       };
       try {

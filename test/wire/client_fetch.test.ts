@@ -6,13 +6,14 @@ import v8 from "node:v8";
 import vm from "node:vm";
 import { inspect } from "node:util";
 import { gzipSync } from "node:zlib";
+import { ProxyError } from "../../client.ts";
 import { assert, assertEquals, assertMatch, assertNotMatch, assertRejects } from "../support/assert.ts";
 import { guarded, site } from "../support/client.ts";
 import { noise } from "../support/peer.ts";
 import { folder } from "../support/processes.ts";
 import { isBun, isDeno } from "../support/socket_world.ts";
 import { listening, origin } from "../support/sockets.ts";
-import { eventually, test } from "../support/test.ts";
+import { Events, eventually, test } from "../support/test.ts";
 
 const TOO_LARGE = { name: "ProxyError", code: "http_response_body_size", message: /`maxBodySize`/ };
 
@@ -178,6 +179,28 @@ describe("the client's fetch, beside the runtime's own", () => {
       await peer.send("HTTP/1.1 204 \r\nConnection: close\r\n\r\n");
       return [seen, (await answered).status];
     });
+  });
+
+  test("cancels an upload's stream at an abort, and fails with a stream that fails", async (t) => {
+    const [far, { fetch }] = [await origin(t), await guarded(t)];
+    for (const ending of ["abort", "error"]) {
+      const [controller, cancelled] = [new AbortController(), new Events()];
+      let source;
+      const body = new ReadableStream({
+        start: (given) => (source = given).enqueue(Buffer.from("a")),
+        cancel: cancelled.push,
+      });
+      const failure = new ProxyError("http_response_body_size", "from another fetch");
+      const failing = fetch(far.url, { method: "POST", body, duplex: "half", signal: controller.signal }).catch((
+        error,
+      ) => error);
+      const peer = await far.next();
+      await peer.head();
+      if (ending === "abort") controller.abort(failure);
+      else source.error(failure);
+      assertEquals([await failing, await peer.text()], [failure, "1\r\na\r\n"]);
+      if (ending === "abort") await cancelled.next();
+    }
   });
 
   test("spells a header's name as it was written", async (t) => {
