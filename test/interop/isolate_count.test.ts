@@ -109,8 +109,7 @@ describe("a proxy that is starved of descriptors", () => {
       [...STRICT, ...allowing(port)],
       `held = []
 while len(held) < 100:
-  s = socket.create_connection(("site.test", ${port}), 20)
-  try: s.send(b"x"); assert s.recv(1); held.append(s)
+  try: s = socket.create_connection(("site.test", ${port}), 20); s.send(b"x"); assert s.recv(1); held.append(s)
   except ConnectionError: break
 print(10 < len(held) < 100); echo("no.test", 443)
 for s in held: s.shutdown(socket.SHUT_WR); s.recv(1); s.close()
@@ -130,7 +129,7 @@ echo("site.test", ${port})`,
       user,
       [...STRICT, ...allowing(port)],
       `no = socket.gethostbyname("no.test"); ${PAUSE}
-for _ in range(5): socket.create_connection((no, ${port})).close()
+for _ in range(5): knock(no, ${port}).close()
 socket.gethostbyname("round.test"); socket.gethostbyname("trip.test"); print("tried", flush=True); input()
 echo("site.test", ${port})`,
     ));
@@ -292,7 +291,7 @@ describe("the program in a record", () => {
       `gone = socket.gethostbyname("gone.test")
 for _ in range(12): echo("site.test", ${port})
 ${PAUSE}
-socket.create_connection((gone, 80)).close()`,
+knock(gone, 80).close()`,
     );
     const programsAt = (name) => records.filter(({ host }) => host === name).map(({ program }) => program).sort();
     assertEquals(programsAt("site.test"), [...Array(8).fill("python3"), ...Array(4).fill(undefined)]);

@@ -70,7 +70,7 @@ for (
           ["--isolate", ...allowing(port), "--fail-on-deny"],
           `echo("site.test", ${port})
 for port in [${ports}]: echo("no.test", port); echo("2001:db8::7", port)
-for _ in range(50): reset(socket.create_connection(("probed.test", 22)))`,
+for _ in range(50): reset(knock("probed.test", 22))`,
         )),
       );
       assertEquals([status, lines], [1, ["hi", ...Array(12).fill("failed")]], stderr);

@@ -1,11 +1,19 @@
 // Python's sockets know nothing of proxies, and can do all that a test needs of them.
 
-/** `echo(host, port)` prints what came back, or "failed". `reset(s)` closes with a reset. */
+/**
+ * `echo(host, port)` prints what came back, or "failed". `reset(s)` closes with a reset. `knock(host, port)` connects
+ * where the proxy may refuse, as its reset can arrive before `connect` returns.
+ */
 export const ECHO = `import os, signal, socket, struct, sys
 def echo(host, port):
   try:
     with socket.create_connection((host, port), 20) as s: s.sendall(b"hi"); print(s.recv(2).decode(), flush=True)
   except OSError: print("failed", flush=True)
+def knock(host, port):
+  s = socket.socket()
+  try: s.connect((host, port))
+  except ConnectionResetError: pass
+  return s
 def reset(s): s.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0)); s.close()
 `;
 
