@@ -21,14 +21,20 @@ export function filesOf({ config, htpasswd, logFile, options }: Gathered): OwnFi
 }
 
 /** The sections of the config's users, which may name rule files too. */
-export function usersIn({ users = {} }: Gathered["options"]): Record<string, unknown>[] {
+function usersIn({ users = {} }: Gathered["options"]): Record<string, unknown>[] {
   return Object.values(users) as Record<string, unknown>[];
+}
+
+/** The top level and each user's section. */
+export function sectionsOf(options: Gathered["options"]): Record<string, unknown>[] {
+  return [options as Record<string, unknown>, ...usersIn(options)];
 }
 
 /** The rule files that have been read, by the setting that names them. */
 export function listsOf({ options }: Gathered, name: string): RuleList[] {
-  const sections = [options as Record<string, unknown>, ...usersIn(options)];
-  return sections.flatMap((section) => listOf(section[name] ?? [])).filter((list) => list instanceof RuleList);
+  return sectionsOf(options).flatMap((section) => listOf(section[name] ?? [])).filter((list) =>
+    list instanceof RuleList
+  );
 }
 
 export function isReloaded({ name }: OwnFile): boolean {

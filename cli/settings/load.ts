@@ -6,7 +6,7 @@ import { counted, nearest, quote } from "../../core/text.ts";
 import { say } from "../output/streams.ts";
 import { checkThreadCanStart, matchesHash } from "../passwords/hash_thread.ts";
 import { authenticator, parseHtpasswd } from "../passwords/htpasswd.ts";
-import { listsOf, usersIn } from "./files.ts";
+import { listsOf, sectionsOf } from "./files.ts";
 import { type Gathered, gatherSettings } from "./sources.ts";
 
 const MAX_COMPARED = 10_000;
@@ -28,7 +28,7 @@ export async function loadSettings(
   // Many users may share one list.
   const read = new Map(kept);
   // The library would read these all at once, and hold every tunnel meanwhile.
-  for (const section of [options as Record<string, unknown>, ...usersIn(options)]) {
+  for (const section of sectionsOf(options)) {
     for (const name of RULE_FILES.filter((name) => section[name] !== undefined)) {
       const files = listOf(section[name]);
       for (const file of files.filter(isPath)) {
