@@ -1,13 +1,14 @@
 import { closeSync, fstatSync, openSync, readSync } from "node:fs";
 import { setTimeout as sleep } from "node:timers/promises";
+import { fileURLToPath } from "node:url";
 import { messageOf, ProxyError, usageError } from "../core/errors.ts";
-import { decodeFile, encodingOf } from "../core/options/decode.ts";
+import { decodeFile } from "../core/options/decode.ts";
 import { SETTINGS } from "../core/options/settings.ts";
-import { entriesOf, naming, type Table } from "../core/options/table.ts";
+import { entriesOf, naming, type Setting, type Table } from "../core/options/table.ts";
 import type { TextFile } from "../core/options/types.ts";
 import { ListReader, toEnd } from "../core/policy/lists/reader.ts";
 import type { RuleList } from "../core/policy/rule_list.ts";
-import { concat, quote } from "../core/text.ts";
+import { concat, decodeAnyText, encodingOf, quote } from "../core/text.ts";
 import { codeOf } from "./errors.ts";
 
 const MAX_FILE_BYTES = 128 * 2 ** 20;
@@ -53,11 +54,11 @@ function* readBlocks(path: string, onBlock: (block: Uint8Array) => void): Genera
   }
 }
 
-export function readTextFile(path: string): TextFile {
+export function readTextFile(path: string, decode = decodeFile): TextFile {
   if (fromPipes.texts.has(path)) return fromPipes.texts.get(path)!;
   const blocks: Uint8Array[] = [];
   const isFile = toEnd(readBlocks(path, (block) => blocks.push(block.slice())));
-  const file = { name: path, text: decodeFile(path, concat(blocks.splice(0))) };
+  const file = { name: path, text: decode(path, concat(blocks.splice(0))) };
   if (!isFile) fromPipes.texts.set(path, file);
   return file;
 }
@@ -91,6 +92,11 @@ export function isPath(value: unknown): value is string {
   return typeof value === "string" && !value.includes("-----BEGIN ");
 }
 
+/** Whether this value of a setting is a file's path. */
+export function isPathFor({ isFile, mayBeUrl }: Setting, value: unknown): value is string {
+  return isFile === true && isPath(value) && !(mayBeUrl && /^[a-z]{2,}:\/\//i.test(value));
+}
+
 export function readIfPath(value: unknown, read: (path: string) => unknown = readTextFile): unknown {
   return Array.isArray(value) ? value.map((item) => readIfPath(item, read)) : isPath(value) ? read(value) : value;
 }
@@ -101,9 +107,22 @@ export function withFilesRead<Result>(options: object): Result {
     readIfPath(value, RULE_FILES.some((kind) => kind === name) ? (path) => toEnd(readRuleFile(path)) : readTextFile);
   const entries = entriesOf(options).map(([name, value]) => {
     if (name === "users" && value !== undefined) return [name, naming(name, () => eachWithFilesRead(value))];
+    if (name === "pac") return [name, naming(name, () => readIfPacFile(value))];
     return [name, (SETTINGS as Table)[name]?.isFile ? naming(name, () => load(name, value)) : value];
   });
   return Object.fromEntries(entries) as Result;
+}
+
+/** Systems often name a local PAC script by a file: URL. */
+function readIfPacFile(given: unknown): unknown {
+  const value = withoutFileUrl(given);
+  return isPathFor(SETTINGS.pac, value) ? readTextFile(value, (_, bytes) => decodeAnyText(bytes)) : value;
+}
+
+export function withoutFileUrl(value: unknown): unknown {
+  return (typeof value === "string" || value instanceof URL) && /^file:/i.test(String(value))
+    ? fileURLToPath(String(value))
+    : value;
 }
 
 function eachWithFilesRead(users: unknown): object {

@@ -1,40 +1,90 @@
-// Tokens for Negotiate, made of the user's ticket by the optional `kerberos` package.
+// Tokens for Negotiate, made of the user's ticket or Windows sign-on by the optional `kerberos` package.
 
-import { createRequire } from "node:module";
 import process from "node:process";
 import { ignore, messageOf, usageError } from "../core/errors.ts";
-import type { Network } from "../core/network.ts";
+import type { NegotiateToken, Network } from "../core/network.ts";
+import type { LoginSettings } from "../core/route/login/scheme.ts";
+import { requirerOf } from "./optional.ts";
+import { isPermitted } from "./permissions.ts";
 
 const TIMEOUT_MS = 10_000;
 
+interface Context {
+  readonly contextComplete: boolean;
+  step(challenge: string): Promise<string | null>;
+}
+
 interface Kerberos {
   GSS_MECH_OID_SPNEGO: number;
-  initializeClient(
-    service: string,
-    options: { mechOID: number },
-  ): Promise<{ step(challenge: string): Promise<string> }>;
+  GSS_MECH_OID_KRB5: number;
+  initializeClient(service: string, options: { mechOID: number }): Promise<Context>;
 }
 
 let kerberos: Kerberos | undefined;
-/** The last lookup for each service. Each blocks a thread of the pool that also looks up names, so they take turns. */
+/** The last call for each service. Each blocks a thread of the pool that also looks up names, so they take turns. */
 const queues = new Map<string, Promise<unknown>>();
 
-export function loadKerberos(): Kerberos {
+/** Throws at start-up what would make every login fail. With `auto`, other schemes can stand in for a missing package. */
+export function checkKerberos({ scheme, service }: LoginSettings): void {
+  if ((scheme === "negotiate" || scheme === "auto") && service?.includes("@") && process.platform !== "win32") {
+    throw usageError("`upstreamSpn`: Kerberos takes no realm here; name it under [domain_realm] in krb5.conf");
+  }
   try {
-    // Code from JSR is in no folder of the user's.
-    const from = import.meta.url.startsWith("file:") ? import.meta.url : `${process.cwd()}/`;
-    return kerberos ??= createRequire(from)("kerberos") as Kerberos;
+    if (scheme === "negotiate") loadKerberos();
   } catch (cause) {
-    throw usageError(
-      "`upstreamAuth`: negotiate needs the kerberos package; install it beside Underpass, as with: " +
+    throw usageError(`\`upstreamAuth\`: ${messageOf(cause)}`, cause);
+  }
+}
+
+function loadKerberos(): Kerberos {
+  try {
+    if (!isPermitted({ name: "ffi" })) throw new Error("Deno needs --allow-all for it");
+    return kerberos ??= requirerOf("kerberos")("kerberos") as Kerberos;
+  } catch (cause) {
+    throw new Error(
+      "Negotiate needs the kerberos package; install it beside Underpass, as with: " +
         `npm install kerberos (${messageOf(cause).split("\n")[0]})`,
-      cause,
+      { cause },
     );
   }
 }
 
 export const negotiate: NonNullable<Network["negotiate"]> = (service, { signal }) =>
-  new Promise((resolve, reject) => {
+  inTurn(service, signal, async () => {
+    const { initializeClient, GSS_MECH_OID_SPNEGO, GSS_MECH_OID_KRB5 } = loadKerberos();
+    // GSSAPI writes HTTP@host.
+    const name = process.platform === "win32" ? service : service.replace("/", "@");
+    try {
+      const context = await initializeClient(name, { mechOID: GSS_MECH_OID_SPNEGO });
+      return tokenOf(await context.step("") ?? "", { context, service });
+    } catch (general) {
+      // SPNEGO may only say that it has no mechanism, and Kerberos then says why.
+      const cause = await initializeClient(name, { mechOID: GSS_MECH_OID_KRB5 }).then((context) => context.step(""))
+        .then(() => general, (error) => error);
+      throw new Error(`there is no Kerberos ticket for ${service} (${messageOf(cause).trim()})${remedyFor(cause)}`);
+    }
+  });
+
+function tokenOf(token: string, login: { context: Context; service: string }): NegotiateToken {
+  return {
+    token,
+    async next(challenge, { signal }) {
+      if (login.context.contextComplete) return undefined;
+      // The system takes a proxy's refusal for an error.
+      const answer = await inTurn(login.service, signal, () => login.context.step(challenge).catch(ignore));
+      return answer ? tokenOf(answer, login) : undefined;
+    },
+  };
+}
+
+/** The package gives only the system's words, so a cause that is not known here gets no remedy. */
+function remedyFor(cause: unknown): string {
+  if (/not found in Kerberos database/i.test(messageOf(cause))) return "; see --upstream-spn";
+  return /no kerberos credentials|credentials cache|ticket expired/i.test(messageOf(cause)) ? "; run kinit" : "";
+}
+
+function inTurn<T>(service: string, signal: AbortSignal, call: () => Promise<T>): Promise<T> {
+  return new Promise((resolve, reject) => {
     let isWanted = true;
     const timer = setTimeout(() => giveUp(), TIMEOUT_MS);
     const giveUp = (): void => {
@@ -43,24 +93,11 @@ export const negotiate: NonNullable<Network["negotiate"]> = (service, { signal }
       reject(new Error(`no ticket for ${service} came in time; is the Kerberos server in reach?`));
     };
     signal.addEventListener("abort", giveUp);
-    const turn = (queues.get(service) ?? Promise.resolve()).then(async () =>
-      isWanted && resolve(await tokenFor(service))
-    )
+    const turn = (queues.get(service) ?? Promise.resolve()).then(async () => isWanted && resolve(await call()))
       .catch(reject).finally(() => {
         clearTimeout(timer);
         if (queues.get(service) === turn) queues.delete(service);
       }).catch(ignore);
     queues.set(service, turn);
   });
-
-async function tokenFor(service: string): Promise<string> {
-  const { initializeClient, GSS_MECH_OID_SPNEGO: mechOID } = loadKerberos();
-  // GSSAPI writes HTTP@host, and takes the realm from its own config.
-  const name = process.platform === "win32" ? service : service.replace(/^([^/@]+)\/([^@]+).*/, "$1@$2");
-  try {
-    return await (await initializeClient(name, { mechOID })).step("");
-  } catch (error) {
-    const remedy = /not found in Kerberos database/i.test(messageOf(error)) ? "see --upstream-spn" : "run kinit";
-    throw new Error(`there is no Kerberos ticket for ${service} (${messageOf(error).trim()}); ${remedy}`);
-  }
 }

@@ -12,7 +12,8 @@ import * as read from "./options/values.ts";
 import { parseTarget } from "./policy/target.ts";
 import { asIpv4, closeHop, type Hop, openHop } from "./route/hop.ts";
 import { type OnAnswer, OWN_USER_AGENT } from "./route/http_connect.ts";
-import type { LoginSettings } from "./route/login/login.ts";
+import type { LoginOptions } from "./route/login/login.ts";
+import { LoginMemory } from "./route/login/memory.ts";
 import { Resolver } from "./route/resolver.ts";
 import { parseUpstream, speaksHttp, takesNames, type Upstream } from "./route/upstream.ts";
 
@@ -32,6 +33,8 @@ export interface ConnectOptions {
   upstreamCa?: string | undefined;
   /** How to log in to an HTTP proxy. Left out, Basic goes with the first request. */
   upstreamAuth?: ProxyOptions["upstreamAuth"];
+  /** `"name:password"`: the login, if the proxy's URL has none. */
+  upstreamUser?: string | undefined;
   /** The proxy's name for Kerberos and NTLM. Default: `HTTP/` and its host. */
   upstreamSpn?: string | undefined;
   /** For each request, from the lookup to the proxy's answer. Default: 30 s. */
@@ -52,13 +55,14 @@ const OPTIONS = {
   onChallenge: { parse: read.hook<NonNullable<ConnectOptions["onChallenge"]>> },
   upstreamCa: SETTINGS.upstreamCa,
   upstreamAuth: SETTINGS.upstreamAuth,
+  upstreamUser: SETTINGS.upstreamUser,
   upstreamSpn: SETTINGS.upstreamSpn,
   // Longer than a proxy's own timeouts usually are, so that its reason arrives first.
   connectTimeout: { ...SETTINGS.connectTimeout, default: "30s" },
 };
 
 /** Of every call, as many at once must not lock an account either. */
-const accounts: LoginSettings["accounts"] = new Map();
+export const sharedLogins: LoginMemory = new LoginMemory();
 
 /** Opens a tunnel to `"host:port"` through a proxy, which is reached by `network`. A refusal rejects with a `ProxyError`. */
 export async function connect(target: string, options: ConnectOptions, network: Network): Promise<Tunnel> {
@@ -80,7 +84,8 @@ export function tunnelOpener(
   if (settings.headers?.length && !speaksHttp(proxy)) throw usageError("`headers`: a SOCKS proxy takes none");
   const resolver = new Resolver(network);
   // A login may still come from `onChallenge`.
-  const logins = { ...loginSettings(settings, { upstreams: settings.onChallenge ? [] : [proxy], network }), accounts };
+  const upstreams = settings.onChallenge ? [] : [proxy];
+  const logins = { settings: loginSettings(settings, { upstreams, network }), memory: sharedLogins, network };
   return (hostPort, onAnswer) => open(hostPort, { ...settings, onAnswer, proxy, network, resolver, logins });
 }
 
@@ -90,7 +95,7 @@ async function open(
     proxy: Upstream;
     network: Network;
     resolver: Resolver;
-    logins: LoginSettings;
+    logins: LoginOptions;
     onAnswer?: OnAnswer;
   },
 ): Promise<Channel> {

@@ -91,6 +91,11 @@ export function isOwnFault(error: unknown): error is ProxyError {
   return error instanceof ProxyError && error.code === "proxy_internal_error";
 }
 
+/** Whether this process has run out of something, which says nothing about any peer. */
+export function isOwnShortage(error: unknown): boolean {
+  return error instanceof ProxyError && error.code === "connection_limit_reached";
+}
+
 /** The client's message and the operator's detail, as one sentence. */
 export function fullReason(error: ProxyError): string {
   return error.detail ? `${error.message}; ${error.detail}` : error.message;

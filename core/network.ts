@@ -67,10 +67,35 @@ export interface Network {
     socket: Socket,
     credentials: { cert: string; key: string; clientCa?: string; http2?: boolean },
   ): Promise<{ socket: Socket; commonName?: string }>;
-  /** A SPNEGO token for a service like `HTTP/proxy.example`, in base64. Needed for `upstreamAuth: "negotiate"`. */
-  negotiate?(service: string, options: { signal: AbortSignal }): Promise<string>;
+  /** The first SPNEGO token for a service like `HTTP/proxy.example`, in base64. Needed for Negotiate. */
+  negotiate?(service: string, options: { signal: AbortSignal }): Promise<string | NegotiateToken>;
+  /** Loads a PAC script into a sandbox, and rejects with the cause if it cannot be used. Needed for `pac`. */
+  loadPac?(script: string, surroundings: PacSurroundings): Promise<PacScript>;
   /** Speaks HTTP/2's framing as a server. Needed for `http2`. */
   serveHttp2?(socket: Socket, options: Http2Options): Http2Session;
+}
+
+/** All that a PAC script can learn of the world. */
+export interface PacSurroundings {
+  /** Gives no address if the name has none. */
+  lookUp(name: string, signal: AbortSignal): Promise<string[]>;
+  /** The one to give first for `myIpAddress()`, while this machine has it. */
+  localAddress?: string;
+  signal: AbortSignal;
+}
+
+export interface PacScript {
+  /** Gives what `FindProxyForURL` returns. Rejects with the cause if that fails, or is no string. */
+  findProxy(url: string, host: string, surroundings: PacSurroundings): Promise<string>;
+  /** Frees it, once the calls that have begun are over. */
+  close(): void;
+}
+
+/** A token of a login that may take several rounds. */
+export interface NegotiateToken {
+  readonly token: string;
+  /** Answers the token in the proxy's challenge, or gives nothing if there is no more to say. */
+  next(challenge: string, options: { signal: AbortSignal }): Promise<NegotiateToken | undefined>;
 }
 
 export interface Http2Options {

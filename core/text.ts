@@ -34,6 +34,17 @@ export function decodeUtf8(byteString: string): string {
   }
 }
 
+export function encodingOf([first, second]: Uint8Array): string {
+  if (first === 0xff && second === 0xfe || first > 0 && second === 0) return "utf-16le";
+  if (first === 0xfe && second === 0xff || first === 0 && second > 0) return "utf-16be";
+  return "utf-8";
+}
+
+/** For someone else's script, where a code page can only spoil a comment or a message. */
+export function decodeAnyText(bytes: Uint8Array): string {
+  return new TextDecoder(encodingOf(bytes)).decode(bytes);
+}
+
 export function concat(parts: readonly Uint8Array[]): Uint8Array {
   const whole = allocate(parts.reduce((sum, part) => sum + part.length, 0));
   let offset = 0;

@@ -1,8 +1,10 @@
 import { withFilesRead } from "../adapters/files.ts";
-import { loadKerberos } from "../adapters/kerberos.ts";
+import { checkKerberos } from "../adapters/kerberos.ts";
 import { networkOf } from "../adapters/network.ts";
 import type { Runtime } from "../adapters/runtime.ts";
 import { connect, type ConnectOptions, type Tunnel, tunnelOpener } from "../core/connect.ts";
+import { SETTINGS } from "../core/options/settings.ts";
+import { parseOptions } from "../core/options/table.ts";
 
 /** Checks the options at once, and gives the function that opens a tunnel. */
 export function openerOn(runtime: Runtime, options: ConnectOptions): ReturnType<typeof tunnelOpener> {
@@ -14,6 +16,8 @@ export async function connectOn(runtime: Runtime, target: string, options: Conne
 }
 
 function prepared(options: ConnectOptions): ConnectOptions {
-  if (String(options.upstreamAuth).toLowerCase() === "negotiate") loadKerberos();
+  const { upstreamAuth, upstreamSpn } = options;
+  const parsed = parseOptions(SETTINGS, { upstreamAuth, upstreamSpn });
+  checkKerberos({ scheme: parsed.upstreamAuth, service: parsed.upstreamSpn });
   return withFilesRead(options);
 }

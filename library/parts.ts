@@ -1,7 +1,6 @@
 // The proxy without a listener, on one runtime. `serve` and `createProxy` are both made of this.
 
 import { withFilesRead } from "../adapters/files.ts";
-import { loadKerberos } from "../adapters/kerberos.ts";
 import { networkOf } from "../adapters/network.ts";
 import type { Runtime } from "../adapters/runtime.ts";
 import { checkCertificate, checkCredentials } from "../adapters/tls/check.ts";
@@ -13,12 +12,13 @@ import { naming } from "../core/options/table.ts";
 import type { Endpoint } from "../core/options/values.ts";
 import { controlsOf, type ProxyControls } from "../core/proxy.ts";
 import { Engine } from "../core/server/engine.ts";
+import { checkPackages } from "./optional.ts";
 
 /** Reads the files and checks everything that can be checked without listening. */
 export function compileOn(runtime: Runtime, options: object, network: Network = networkOf(runtime)): Config {
   const config = compile(withFilesRead(options), network);
   checkVersion(config);
-  if (config.logins.scheme === "negotiate") loadKerberos();
+  checkPackages(config, network);
   for (const name of ["tlsCert", "tlsClientCa", "upstreamCa"] as const) {
     const pem = config.settings[name];
     if (pem) naming(name, () => checkCertificate(pem));

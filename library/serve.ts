@@ -11,6 +11,7 @@ import { isUnspecified } from "../core/policy/address.ts";
 import { authority } from "../core/policy/target.ts";
 import type { ProxyControls } from "../core/proxy.ts";
 import type { Engine } from "../core/server/engine.ts";
+import { checkPacFile } from "./optional.ts";
 import { compileOn, partsOn } from "./parts.ts";
 
 /** A proxy that is listening. */
@@ -53,10 +54,14 @@ export async function startProxy(
     },
     bound: () => bound,
   });
+  await checkPacFile(engine);
   const admin = new Admin(engine);
 
   async function open(endpoint: Endpoint, onSocket: OnSocket, reusePort = false): Promise<Listener> {
-    const listener = await listenOn(runtime, { ...endpoint, reusePort }, onSocket);
+    const listener = await listenOn(runtime, { ...endpoint, reusePort }, onSocket).catch((error) => {
+      engine.close();
+      throw error;
+    });
     bound.push({ ...endpoint, port: listener.port });
     return listener;
   }

@@ -1,7 +1,10 @@
+import dgram from "node:dgram";
 import { lookup } from "node:dns/promises";
-import { ProxyError } from "../../core/errors.ts";
+import { once } from "node:events";
+import { ignore, isOwnShortage, ProxyError } from "../../core/errors.ts";
 import type { Network } from "../../core/network.ts";
-import { codeOf } from "../errors.ts";
+import { codeOf, dialError } from "../errors.ts";
+import { isPermitted } from "../permissions.ts";
 import { query } from "./query.ts";
 
 /** A lookup can outlive its requests: the system's cannot be cancelled, and a slow family is still waited for. */
@@ -14,14 +17,30 @@ type Options = Parameters<Network["resolve"]>[1];
 let lookups = 0;
 
 export const resolve: Network["resolve"] = async (name, options) => {
-  if (lookups === MAX_LOOKUPS) throw new ProxyError("dns_error", "too many lookups are pending");
+  if (lookups === MAX_LOOKUPS) throw new ProxyError("connection_limit_reached", "too many lookups are pending");
   lookups++;
   try {
     return await (options.servers ? askServers(name, options.servers, options) : askSystem(name));
+  } catch (cause) {
+    if (!isShortOfDescriptors(Object(cause).cause) && await canOpenSocket()) throw cause;
+    throw new ProxyError("connection_limit_reached", "out of file descriptors", { cause });
   } finally {
     lookups--;
   }
 };
+
+/** A resolver that has no descriptor to ask with may say that there is no such name. */
+async function canOpenSocket(): Promise<boolean> {
+  if (!isPermitted({ name: "net" })) return true;
+  const socket = dgram.createSocket("udp4");
+  const failure = await once(socket.bind(0, "127.0.0.1"), "listening").then(ignore, (error) => error);
+  socket.close();
+  return !isShortOfDescriptors(failure);
+}
+
+function isShortOfDescriptors(error: unknown): boolean {
+  return isOwnShortage(dialError(error));
+}
 
 async function askSystem(name: string): Promise<string[]> {
   try {

@@ -1,11 +1,14 @@
 import { runtime } from "../../adapters/current.ts";
+import { networkOf } from "../../adapters/network.ts";
 import { fullReason, usageError } from "../../core/errors.ts";
-import { type Config, profileOf } from "../../core/options/config.ts";
+import { type Config, profileOf, wayOut } from "../../core/options/config.ts";
 import { ownPorts } from "../../core/options/listening.ts";
-import { requiresTls, upstreamsFor } from "../../core/path/decide.ts";
+import { requiresTls, upstreamsFor, usesPac } from "../../core/path/decide.ts";
 import { judge, vetAll } from "../../core/policy/policy.ts";
 import { authority, isLoopbackHost, type Target } from "../../core/policy/target.ts";
-import { takesNames } from "../../core/route/upstream.ts";
+import { parseAnswer } from "../../core/route/pac/answer.ts";
+import { causeOf, Pac } from "../../core/route/pac/pac.ts";
+import { takesNames, type Upstream } from "../../core/route/upstream.ts";
 import { printable, quote } from "../../core/text.ts";
 import { prepare } from "../../library/serve.ts";
 import { print } from "../output/streams.ts";
@@ -24,19 +27,22 @@ export async function explainCommand({ flags: { as, ...flags }, words, afterDash
 
   const profile = profileOf(config, user);
   const isOwnPort = ownPorts(() => admin ? [listen, admin] : [listen], runtime.isLocal);
-  const upstreams = upstreamsFor(config, profile, target);
-  const resolvesHere = !target.address &&
-    (upstreams.length === 0 || !takesNames(upstreams[0]) || isLoopbackHost(target));
-  const addresses = resolvesHere ? config.resolver.known(target.host) : undefined;
   const byRules = judge(profile.policy, target, isOwnPort);
+  const { upstreams, said }: Scripted = !byRules.refusal && usesPac(config, profile, target)
+    ? await askScript(config, target)
+    : { upstreams: upstreamsFor(config, profile, target) };
+  const resolvesHere = !target.address &&
+    (upstreams && (upstreams.length === 0 || !takesNames(upstreams[0])) || isLoopbackHost(target));
+  const addresses = resolvesHere ? config.resolver.known(target.host) : undefined;
   const vetting = addresses && !byRules.refusal ? vetAll(profile.policy, { target, addresses, isOwnPort }) : undefined;
   const { rule, refusal, wouldDeny } = vetting?.verdict ?? byRules;
 
-  const route = upstreams.map(({ label }) => label).join(", then ") ||
+  const route = !upstreams ? "not known" : upstreams.map(({ label }) => label).join(", then ") ||
     `direct${vetting ? `, to ${vetting.vetted.map(({ text }) => text).join(", ")}` : ""}`;
   const lines = [
     `${refusal ? "denied" : "allowed"}  ${authority(target)}`,
     `rule:    ${rule}`,
+    ...said ? [`pac:     ${said}`] : [],
     ...refusal
       ? [`reason:  ${fullReason(refusal)}`]
       : [`route:   ${route}`, ...notes(config, target, resolvesHere && !addresses)],
@@ -44,6 +50,33 @@ export async function explainCommand({ flags: { as, ...flags }, words, afterDash
   ];
   await print(lines.map(printable).join("\n"));
   return refusal ? 1 : 0;
+}
+
+interface Scripted {
+  upstreams?: readonly Upstream[];
+  said?: string;
+}
+
+async function askScript(config: Config, target: Target): Promise<Scripted> {
+  const { settings, resolver } = config;
+  const pac = new Pac();
+  pac.follow(settings.pac, wayOut(config, networkOf(runtime)), {
+    lookUp(name) {
+      const known = resolver.known(name.toLowerCase());
+      if (!known) throw new Error(`its answer depends on a lookup of ${name}; give that with --resolve`);
+      return Promise.resolve(known.map(({ text }) => text));
+    },
+  });
+  await pac.tried;
+  if (pac.problem) {
+    return { upstreams: settings.upstream, said: `${settings.pac!.name} cannot be used: ${pac.problem}` };
+  }
+  try {
+    const answer = await pac.ask({ target }, new AbortController().signal);
+    return { upstreams: parseAnswer(answer), said: answer };
+  } catch (error) {
+    return { said: causeOf(error) };
+  }
 }
 
 function notes(config: Config, target: Target, isUnresolved: boolean): string[] {

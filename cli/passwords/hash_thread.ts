@@ -4,9 +4,9 @@
 import { fileURLToPath, URL } from "node:url";
 import { isMainThread, parentPort, Worker, workerData } from "node:worker_threads";
 import { compareSync } from "bcryptjs";
+import { isPermitted } from "../../adapters/permissions.ts";
 import { usageError } from "../../core/errors.ts";
 import { isSameSecret } from "../../core/http/basic.ts";
-import { isPermitted } from "../system/variables.ts";
 import { apr1 } from "./apr1.ts";
 
 const ROLE = "underpass password hashes";

@@ -1,6 +1,6 @@
 import { dirname, isAbsolute, join } from "node:path";
 import { parse, TomlError } from "smol-toml";
-import { isPath, readTextFile } from "../../adapters/files.ts";
+import { isPathFor, readTextFile } from "../../adapters/files.ts";
 import { usageError } from "../../core/errors.ts";
 import { USER_SETTINGS } from "../../core/options/settings.ts";
 import type { Setting, Table } from "../../core/options/table.ts";
@@ -69,7 +69,7 @@ function parseToml(path: string, text: string): object {
 function asFlagValue(value: unknown, setting: Setting, folder: string): unknown {
   if (Array.isArray(value)) return value.map((item) => asFlagValue(item, setting, folder));
   if (typeof value === "number" && setting !== USER_SETTINGS.password) return String(value);
-  if (!setting.isFile || !isPath(value) || isAbsolute(value)) return value;
+  if (!isPathFor(setting, value) || isAbsolute(value)) return value;
   return Object.values<Setting>(RUN_FLAGS).includes(setting) && /^[~$]|^$/.test(value) ? value : join(folder, value);
 }
 

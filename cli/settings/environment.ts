@@ -1,8 +1,9 @@
 import process from "node:process";
+import { isPermitted } from "../../adapters/permissions.ts";
 import { usageError } from "../../core/errors.ts";
 import type { Table } from "../../core/options/table.ts";
 import { nearest } from "../../core/text.ts";
-import { isPermitted, variable } from "../system/variables.ts";
+import { variable } from "../system/variables.ts";
 import { kebab, RUN_FLAGS, SERVE_FLAGS, type Source } from "./flags.ts";
 
 const PREFIX = "UNDERPASS_";

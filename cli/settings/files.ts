@@ -1,5 +1,5 @@
 import { statSync } from "node:fs";
-import { isPath } from "../../adapters/files.ts";
+import { isPathFor, withoutFileUrl } from "../../adapters/files.ts";
 import { listOf } from "../../core/options/values.ts";
 import { RuleList } from "../../core/policy/rule_list.ts";
 import { SERVE_FLAGS } from "./flags.ts";
@@ -15,8 +15,10 @@ export interface OwnFile {
 export function filesOf({ config, htpasswd, logFile, options }: Gathered): OwnFile[] {
   const values: Record<string, unknown>[] = [{ config, htpasswd, logFile, ...options }, ...usersIn(options)];
   return Object.keys(SERVE_FLAGS).filter((name) => SERVE_FLAGS[name].isFile || name === "config").flatMap((name) =>
-    values.flatMap((section) => listOf(section[name] ?? [])).map((file) => file instanceof RuleList ? file.file : file)
-      .filter(isPath).map((path) => ({ name, path }))
+    values.flatMap((section) => listOf(section[name] ?? [])).map((file) =>
+      file instanceof RuleList ? file.file : withoutFileUrl(file)
+    )
+      .filter((file) => isPathFor({ ...SERVE_FLAGS[name], isFile: true }, file)).map((path) => ({ name, path }))
   );
 }
 

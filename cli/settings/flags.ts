@@ -49,7 +49,9 @@ export const EXPLAIN_FLAGS = { as: { value: "USER", parse: read.text, help: "Jud
 
 export const CONNECT_FLAGS = {
   proxy: { value: "URL", parse: read.text, help: "An http, https or socks proxy (default: HTTPS_PROXY)" },
-  upstreamAuth: { ...SETTINGS.upstreamAuth, help: "Log in with basic, ntlm or negotiate" },
+  pac: { value: "URL|FILE", parse: read.text, help: "Let this PAC script choose the proxy" },
+  upstreamAuth: SETTINGS.upstreamAuth,
+  upstreamUser: { ...SETTINGS.upstreamUser, parse: read.text },
   upstreamSpn: SETTINGS.upstreamSpn,
   upstreamCa: { value: "FILE", parse: read.text, help: "Verify an https proxy with this CA" },
   connectTimeout: { ...SETTINGS.connectTimeout, default: "30s", help: "To get the proxy's answer" },

@@ -36,8 +36,9 @@ Takes the flags of "underpass --help", and:
 ${describe(RUN_FLAGS)}`,
   explain: `Usage: underpass explain [flags] [--as USER] HOST:PORT
 
-Prints the decision for a target and the rule behind it. Exits 0 if allowed, 1 if denied. It never dials and asks no
-DNS server; give --resolve to judge a name's addresses too. Takes the flags of "underpass --help", and:
+Prints the decision for a target and the rule behind it. Exits 0 if allowed, 1 if denied. It connects only to fetch
+a PAC script, and does not look the target up; give --resolve to judge a name's addresses too.
+Takes the flags of "underpass --help", and:
 
 ${describe(EXPLAIN_FLAGS)}`,
   learn: `Usage: underpass learn LOG...

@@ -7,6 +7,7 @@ import { say } from "../output/streams.ts";
 import { checkThreadCanStart, matchesHash } from "../passwords/hash_thread.ts";
 import { authenticator, parseHtpasswd } from "../passwords/htpasswd.ts";
 import { listsOf, sectionsOf } from "./files.ts";
+import { type Asking, withPassword } from "./password_prompt.ts";
 import { type Gathered, gatherSettings } from "./sources.ts";
 
 const MAX_COMPARED = 10_000;
@@ -15,12 +16,14 @@ interface Loading {
   beforeReading?(gathered: Gathered): void;
   /** Rule files that are not to be read again, by path. */
   kept?: ReadonlyMap<string, RuleList>;
+  /** For an upstream's password. */
+  asking?: Asking;
 }
 
 /** Everything that the flags, the environment and the files they name say, as the library's options. */
 export async function loadSettings(
   flags: Record<string, unknown>,
-  { beforeReading, kept = new Map() }: Loading = {},
+  { beforeReading, kept = new Map(), asking = "not needed" }: Loading = {},
 ): Promise<Gathered> {
   const gathered = await gatherSettings(flags);
   beforeReading?.(gathered);
@@ -46,6 +49,7 @@ export async function loadSettings(
     warnOfStrayUsers(options, { file: htpasswd, names: [...hashes.keys()] });
     return authenticator(hashes, matchesHash);
   });
+  options.upstreamUser = await blame(() => withPassword(options.upstreamUser, asking));
   return gathered;
 }
 

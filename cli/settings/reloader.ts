@@ -46,7 +46,8 @@ export class Reloader {
       if (!gathered.autoReload && !this.#isAutomatic) return;
       this.#stamps = new Map(pathsIn(gathered).map((path) => [path, kept?.has(path) ? UNREAD : stampOf(path)]));
     };
-    return loadSettings(this.#flags, { beforeReading, kept });
+    const asking = this.#flags.check ? "not needed" : this.#apply ? "as before" : "ask";
+    return loadSettings(this.#flags, { beforeReading, kept, asking });
   }
 
   /** Reloads wait for this. If `apply` throws, the old settings must have stayed. */

@@ -1,11 +1,7 @@
 import process from "node:process";
+import { isPermitted } from "../../adapters/permissions.ts";
 import { naming } from "../../core/options/table.ts";
 import { parseUpstream } from "../../core/route/upstream.ts";
-
-/** Asks Deno without prompting. Elsewhere all is permitted. */
-export function isPermitted(permission: Deno.PermissionDescriptor): boolean {
-  return !("Deno" in globalThis) || Deno.permissions.querySync(permission).state === "granted";
-}
 
 export function variable(name: string): string | undefined {
   return isPermitted({ name: "env", variable: name }) ? process.env[name] : undefined;

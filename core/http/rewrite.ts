@@ -10,21 +10,35 @@ import { forwardsLeft } from "./request.ts";
 
 export const NO_CONTENT: ResponseFraming = { framing: 0, codings: [], isCertain: true };
 
+export type RequestParts = Omit<Message, "content" | "watch" | "inform" | "respond">;
+
+export function hostField(target: Target): Field {
+  return ["Host", authority(target).replace(/:80$/, "")];
+}
+
+/** The target of a request to a proxy. */
+export function absoluteForm(target: Target, path: string, method = ""): string {
+  return `http://${hostField(target)[1]}${originForm(path, method)}`;
+}
+
+/** An OPTIONS with no path is about the whole server (RFC 9112 §3.2.4). */
+function originForm(path: string, method: string): string {
+  return path.startsWith("/") || method === "OPTIONS" && path === "" ? path : `/${path}`;
+}
+
 /** With `proxyFields`, the request is for another proxy and keeps its absolute form. */
 export function requestToSend(
-  message: Message,
+  message: RequestParts,
   { target, via, proxyFields }: { target: Target; via?: string; proxyFields?: readonly Field[] },
 ): Uint8Array {
   const { method, path, fields, framing, upgrade } = message;
-  const host = authority(target).replace(/:80$/, "");
-  const isForWholeServer = method === "OPTIONS" && path === ""; // RFC 9112 §3.2.4
-  const originForm = path.startsWith("/") || isForWholeServer ? path : `/${path}`;
+  const uri = proxyFields ? absoluteForm(target, path, method) : originForm(path, method) || "*";
   const left = forwardsLeft(message);
   const countingDown = (field: Field): Field => /^max-forwards$/i.test(field[0]) ? [field[0], `${left! - 1}`] : field;
   // Told to close, an origin that answers early would do so under the upload.
   const option = message.isLast && framing === 0 ? "close" : "keep-alive";
-  return formatHead(`${method} ${proxyFields ? `http://${host}${originForm}` : originForm || "*"} HTTP/1.1`, [
-    ["Host", host],
+  return formatHead(`${method} ${uri} HTTP/1.1`, [
+    hostField(target),
     ...left ? endToEnd(fields).map(countingDown) : endToEnd(fields),
     ...framingFields(framing, fields),
     ...proxyFields ?? [],

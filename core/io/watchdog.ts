@@ -153,3 +153,8 @@ export class Watchdog implements Sleeper {
     this.wakesAt = Infinity;
   }
 }
+
+/** For background work: where timers can be told so, this one keeps no process alive. */
+export function unrefTimer(timer: unknown): void {
+  Object(timer).unref?.();
+}

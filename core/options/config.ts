@@ -6,7 +6,8 @@ import { type RangeMap, rangeSet } from "../policy/range_map.ts";
 import { EVERY_PORT, LOOPBACK_RULES, parseRule } from "../policy/rule.ts";
 import { RuleList } from "../policy/rule_list.ts";
 import { RuleSet } from "../policy/rule_set.ts";
-import type { LoginSettings } from "../route/login/login.ts";
+import type { LoginSettings } from "../route/login/scheme.ts";
+import type { ReachOptions } from "../route/reach.ts";
 import { Resolver } from "../route/resolver.ts";
 import { speaksHttp, type Upstream } from "../route/upstream.ts";
 import { quote } from "../text.ts";
@@ -27,6 +28,8 @@ export interface Limits {
 export interface Profile {
   readonly policy: Policy;
   readonly upstreams: readonly Upstream[];
+  /** Set for a user whose settings name upstreams, which the PAC script does not replace. */
+  readonly hasOwnUpstreams?: boolean;
   readonly limits?: Limits;
 }
 
@@ -56,6 +59,10 @@ export function compile(options: ProxyOptions, network: Network): Config {
     throw usageError("`upstream`: an https:// upstream needs a network with connectTls");
   }
   if (settings.http2 && !network.serveHttp2) throw usageError("`http2`: this needs a network with serveHttp2");
+  if (settings.pac && !network.loadPac) throw usageError("`pac`: this needs a network with loadPac");
+  if (settings.pac && "url" in settings.pac && settings.pac.url.protocol === "https:" && !network.connectTls) {
+    throw usageError("`pac`: an https:// URL needs a network with connectTls");
+  }
   const fixed = new Map<string, Address[]>();
   for (const { name, addresses } of settings.resolve ?? []) fixed.set(name, [...fixed.get(name) ?? [], ...addresses]);
   return {
@@ -77,20 +84,27 @@ export function compile(options: ProxyOptions, network: Network): Config {
 }
 
 export function loginSettings(
-  { upstreamAuth: scheme, upstreamSpn: service }: Pick<Settings, "upstreamAuth" | "upstreamSpn">,
+  given: Pick<Settings, "upstreamAuth" | "upstreamSpn" | "upstreamUser">,
   { upstreams, network }: { upstreams: readonly Upstream[]; network: Network },
 ): LoginSettings {
+  const { upstreamUser: user, upstreamSpn: service, upstreamAuth: scheme = user && "basic" } = given;
   if (scheme === "negotiate" && !network.negotiate) {
     throw usageError("`upstreamAuth`: this needs a network with negotiate");
   }
-  if (service && (scheme ?? "basic") === "basic") throw usageError("`upstreamSpn` goes with `upstreamAuth`");
-  const nameless = scheme === "ntlm" && upstreams.find((upstream) => speaksHttp(upstream) && !upstream.login);
-  if (nameless) {
-    throw usageError(
-      `\`upstreamAuth\`: ntlm needs a login, as in ${nameless.label.replace("//", "//DOMAIN%5Cuser:password@")}`,
-    );
+  if (service && ["basic", "digest"].includes(scheme ?? "basic")) {
+    throw usageError("`upstreamSpn` goes with `upstreamAuth` negotiate, ntlm or auto");
   }
-  return { scheme, service, network, accounts: new Map() };
+  const needsLogin = !user && (scheme === "ntlm" || scheme === "digest");
+  const nameless = needsLogin && upstreams.find((upstream) => speaksHttp(upstream) && !upstream.login);
+  if (nameless) {
+    throw usageError(`\`upstreamAuth\`: ${scheme} needs a login for ${nameless.label}; add \`upstreamUser\``);
+  }
+  return { scheme, service, user };
+}
+
+/** How to reach the servers that the settings name. */
+export function wayOut({ resolver, settings }: Config, network: Network): Omit<ReachOptions, "signal"> {
+  return { network, resolver, ca: settings.upstreamCa, localAddress: settings.localAddress };
 }
 
 export function canReach(upstreams: readonly Upstream[], network: Network): boolean {
@@ -128,6 +142,7 @@ function userProfile(name: string, user: UserSettings, { policy, upstreams, limi
       deny: [...policy.deny, ...denyLists(joined(user.deny, user.denyFile))],
     },
     upstreams: user.upstream ?? upstreams,
+    hasOwnUpstreams: user.upstream !== undefined,
     limits: ifAny({
       open: open === Infinity ? limits?.open : open,
       rate: user.maxRate ?? limits?.rate,

@@ -1,5 +1,5 @@
 import { usageError } from "../errors.ts";
-import { count, NOT_TEXT } from "../text.ts";
+import { count, encodingOf, NOT_TEXT } from "../text.ts";
 
 /** Reads a text file as editors and shells save it: UTF-8 or UTF-16, with or without a byte-order mark. */
 export function decodeFile(name: string, bytes: Uint8Array): string {
@@ -8,10 +8,4 @@ export function decodeFile(name: string, bytes: Uint8Array): string {
   const fault = /[\0\ufffd]/.test(text) && /\0|^(?:[^#\n]|(?<=\S)#)*?\ufffd/m.exec(text);
   if (fault) throw usageError(`${name}:${count(text.slice(0, fault.index), /\n/g) + 1}: ${NOT_TEXT}`);
   return text;
-}
-
-export function encodingOf([first, second]: Uint8Array): string {
-  if (first === 0xff && second === 0xfe || first > 0 && second === 0) return "utf-16le";
-  if (first === 0xfe && second === 0xff || first === 0 && second > 0) return "utf-16be";
-  return "utf-8";
 }

@@ -1,9 +1,11 @@
 // The one table of settings. Options, flags, --help, environment variables and config keys all come from it.
 
+import { type Login, loginOf } from "../http/basic.ts";
 import { parseRuleFile } from "../policy/lists/reader.ts";
 import { parseRules, type Rule } from "../policy/rule.ts";
 import { RuleList } from "../policy/rule_list.ts";
-import { type Scheme, SCHEMES } from "../route/login/login.ts";
+import { type LoginSettings, SCHEME_NAMES } from "../route/login/scheme.ts";
+import type { PacSource } from "../route/pac/pac.ts";
 import { parseListedUpstream } from "../route/upstream.ts";
 import { entriesOf, many, naming, type Parsed, parseOptions, type Setting } from "./table.ts";
 import type { ProxyOptions, ServeOptions, UserOptions } from "./types.ts";
@@ -60,8 +62,20 @@ const CLIENTS = {
 
 const ROUTING = {
   upstream: { ...upstreams, help: "Go through this http, https or socks proxy, or direct://; the next if it is dead" },
+  pac: {
+    value: "URL|FILE",
+    isFile: true,
+    mayBeUrl: true,
+    parse: pacSource,
+    help: "Let this PAC script choose the upstreams",
+  },
   direct: { ...rules, help: "Bypass the upstream for these" },
-  upstreamAuth: { value: "SCHEME", parse: scheme, help: "Log in to an http upstream with basic, ntlm or negotiate" },
+  upstreamAuth: { value: "SCHEME", parse: scheme, help: "Log in to it with auto, negotiate, ntlm, digest or basic" },
+  upstreamUser: {
+    value: "NAME[:PASSWORD]",
+    parse: upstreamLogin,
+    help: "The login, if its URL has none; a name alone asks",
+  },
   upstreamSpn: { value: "NAME", parse: serviceName, help: "Its Kerberos name (default: HTTP/ITS_HOST)" },
   upstreamCa: { ...certificate, help: "Verify an https upstream with this CA" },
   localAddress: { value: "IP", parse: read.address, help: "Dial from this address" },
@@ -116,10 +130,24 @@ function* rulesIn(value: unknown): Iterable<Rule> {
   for (const item of read.listOf(value)) yield* parseRules(read.text(item));
 }
 
-function scheme(value: unknown): Scheme {
-  const found = SCHEMES.find((name) => name === read.text(value).toLowerCase());
-  if (!found) throw read.isNot(value, "basic, ntlm or negotiate");
+function scheme(value: unknown): LoginSettings["scheme"] {
+  const found = (["auto", ...SCHEME_NAMES] as const).find((name) => name === read.text(value).toLowerCase());
+  if (!found) throw read.isNot(value, "auto, negotiate, ntlm, digest or basic");
   return found;
+}
+
+function pacSource(value: unknown): PacSource {
+  if (typeof value !== "string" && !(value instanceof URL)) return read.file(value);
+  const url = URL.canParse(String(value)) ? new URL(value) : undefined;
+  if (!url || !/^https?:$/.test(url.protocol) || url.username || url.password) {
+    throw read.isNot(String(value), "an http:// or https:// URL without a login");
+  }
+  // A query may hold a token.
+  return { name: url.origin + url.pathname, url };
+}
+
+function upstreamLogin(value: unknown): Login {
+  return loginOf(read.credentials(value));
 }
 
 function serviceName(value: unknown): string {

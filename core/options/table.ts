@@ -12,6 +12,8 @@ export interface Setting<Value = unknown> {
   many?: boolean;
   /** A string given to `serve()` or in a config file is a path. */
   isFile?: boolean;
+  /** Unless it is a URL. */
+  mayBeUrl?: boolean;
 }
 
 export type Table = Record<string, Setting>;

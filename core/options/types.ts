@@ -143,10 +143,14 @@ export interface ProxyOptions<File = TextFile> extends ClientLimits {
 
   /** `http://`, `https://`, `socks5://`, `socks4://` or `socks4a://` proxies, or `direct://`, tried in order. */
   upstream?: Many<string | URL> | undefined;
+  /** A PAC script, by its URL or as a file. It chooses the upstreams, and `upstream` stands in until it has loaded. */
+  pac?: string | URL | File | undefined;
   /** Rules for what bypasses the upstream. */
   direct?: Many<string> | undefined;
   /** How to log in to HTTP upstreams. Left out, Basic goes with the first request, and its failures are not counted. */
-  upstreamAuth?: "basic" | "ntlm" | "negotiate" | undefined;
+  upstreamAuth?: "auto" | "negotiate" | "ntlm" | "digest" | "basic" | undefined;
+  /** `"name:password"`: the login for upstreams whose URL has none. */
+  upstreamUser?: string | undefined;
   /** The upstream's name for Kerberos and NTLM. Default: `HTTP/` and its host. */
   upstreamSpn?: string | undefined;
   /** PEM: the certificates that `https://` upstreams are verified with, in place of the runtime's. */

@@ -13,11 +13,13 @@ import { hasPort } from "../policy/rule.ts";
 import type { Target } from "../policy/target.ts";
 import type { OnAnswer } from "../route/http_connect.ts";
 import { DIRECT, speaksHttp, type Upstream } from "../route/upstream.ts";
+import { askPac } from "./ask_pac.ts";
 import { runHook } from "./hook.ts";
 import type { Context, ProxyState } from "./proxy_state.ts";
 import type { Request, Wishes } from "./request.ts";
 
 export interface Route {
+  readonly user?: string;
   readonly policy: Policy;
   /** Empty for a direct route. */
   readonly upstreams: readonly Upstream[];
@@ -54,7 +56,7 @@ export function refuseLoop({ name }: ProxyState, { fields }: Request): void {
   });
 }
 
-/** Applies the rules, then the embedder's hook, and chooses the way out. */
+/** Applies the rules, and then asks the embedder's hook and the PAC script for the way out. */
 export function decide(context: Context, request: Request, asker: Asker): Route | Promise<Route> {
   const { config, state } = context;
   const { target, message } = request;
@@ -67,11 +69,25 @@ export function decide(context: Context, request: Request, asker: Asker): Route 
     throw withFindings(notTls("the request is plain HTTP"), { ...found, rule: "require-tls" });
   }
   const { localAddress } = config.settings;
-  const route = { policy: profile.policy, upstreams: upstreamsFor(config, profile, target), localAddress, found };
-  if (!config.settings.decide) return route;
-  return askHook(context, request, asker).then((decision) => amended(route, decision), (error) => {
-    throw withFindings(error, found);
-  });
+  const upstreams = upstreamsFor(config, profile, target);
+  const route = { user: asker.user, policy: profile.policy, upstreams, localAddress, found };
+  const asksPac = usesPac(config, profile, target);
+  if (!config.settings.decide && !asksPac) return route;
+  return refined(context, request, { route, asker, asksPac });
+}
+
+/** An upstream that the hook names wins over the PAC script's. */
+async function refined(
+  context: Context,
+  request: Request,
+  { route, asker, asksPac }: { route: Route; asker: Asker; asksPac: boolean },
+): Promise<Route> {
+  const rethrow = (error: unknown): never => {
+    throw withFindings(error, route.found);
+  };
+  const decision = context.config.settings.decide && await askHook(context, request, asker).catch(rethrow);
+  if (!asksPac || decision?.upstream || decision?.deny !== undefined) return amended(route, decision);
+  return amended({ ...route, upstreams: await askPac(context, request).catch(rethrow) }, decision);
 }
 
 /** A sandbox's own server needs no rule. If there is none at the target, the refusal stands. */
@@ -106,7 +122,7 @@ function amended(route: Route, decision: Parsed<typeof DECISION> | undefined): R
       found,
     });
   }
-  return { policy: route.policy, upstreams, localAddress, found, headers, onAnswer: onAnswer && harmless(onAnswer) };
+  return { ...route, upstreams, localAddress, found, headers, onAnswer: onAnswer && harmless(onAnswer) };
 }
 
 /** It only listens, so its failure says nothing about the upstream or the tunnel. */
@@ -116,6 +132,10 @@ function harmless(listener: OnAnswer): OnAnswer {
 
 export function upstreamsFor(config: Config, { upstreams }: Profile, target: Target): readonly Upstream[] {
   return upstreams.length > 0 && config.direct.match(target) ? [] : upstreams;
+}
+
+export function usesPac(config: Config, { hasOwnUpstreams }: Profile, target: Target): boolean {
+  return config.settings.pac !== undefined && !hasOwnUpstreams && !config.direct.match(target);
 }
 
 export function requiresTls({ settings }: Config, { port }: Target): boolean {

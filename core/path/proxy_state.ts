@@ -5,7 +5,8 @@ import type { Network } from "../network.ts";
 import type { Config } from "../options/config.ts";
 import type { IsOwnPort } from "../policy/policy.ts";
 import { UpstreamHealth } from "../route/health.ts";
-import { Outages } from "../route/outages.ts";
+import { LoginMemory } from "../route/login/memory.ts";
+import { Pac } from "../route/pac/pac.ts";
 import { ClientTable } from "./limits.ts";
 import type { LogEntry } from "./log_entry.ts";
 import { Stats } from "./stats.ts";
@@ -16,8 +17,9 @@ export class ProxyState {
   readonly network: Network;
   readonly isOwnPort: IsOwnPort;
   readonly clients: ClientTable = new ClientTable();
-  readonly upstreamHealth: UpstreamHealth = new UpstreamHealth();
-  readonly outages: Outages = new Outages();
+  readonly upstreams: UpstreamHealth = new UpstreamHealth();
+  readonly logins: LoginMemory = new LoginMemory();
+  readonly pac: Pac = new Pac();
   readonly stats: Stats = new Stats();
   /** The requests that have reached their far side and not yet ended. */
   readonly open: LinkedSet<LogEntry> = new LinkedSet();

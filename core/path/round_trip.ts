@@ -12,8 +12,6 @@ import { peek } from "../io/parser.ts";
 import { NOWHERE, pump, type Source } from "../io/pump.ts";
 import { halfClosedTooLong, halfCloseLimit, idleTooLong, keepAliveLater, type RelayOptions } from "../io/relay.ts";
 import type { Target } from "../policy/target.ts";
-import { refusalIn, upstreamRefused } from "../route/http_connect.ts";
-import type { UpstreamLogin } from "../route/login/login.ts";
 import { LateFin } from "./late_fin.ts";
 
 export interface RoundTripOptions extends RelayOptions {
@@ -21,12 +19,23 @@ export interface RoundTripOptions extends RelayOptions {
   origin: Channel;
   target: Target;
   /** Set if `origin` is an HTTP upstream. */
-  login?: UpstreamLogin;
+  round?: ProxyRound;
   via?: string;
   /** Called at the first byte from the origin. */
   onHeard(): void;
   /** Called when the client is given the final status. */
   onStatus(status: number): void;
+}
+
+/** One round of a request to an HTTP upstream. A 407 ends it, and the client hears nothing of that. */
+export interface ProxyRound {
+  readonly fields: readonly Field[];
+  readonly content: Content;
+  /** Whether the connection may be needed for a further round. */
+  readonly keepsOpen: boolean;
+  beforeResponse(): Promise<void> | undefined;
+  /** Given each head, interim ones too. */
+  onResponse(response: ResponseHead): void;
 }
 
 /** What has become of the origin's connection. An error says that it closed without a byte. */
@@ -45,6 +54,7 @@ class RoundTrip {
   #status: number | undefined;
   /** The rest of an upload that the origin no longer takes. */
   #discarded: Promise<undefined> = Promise.resolve(undefined);
+  #isSent = false;
   #isOver = false;
 
   constructor(message: Message, options: RoundTripOptions) {
@@ -63,7 +73,7 @@ class RoundTrip {
         this.#returnResponse().then(resolve, reject);
       });
       const ending = await watchdog.wait(answered, idleTimeout, idleTooLong);
-      if (ending instanceof ProxyError) return ending;
+      if (ending instanceof ProxyError || this.#status === undefined) return ending;
       const loss = await this.#waitForClient(sent);
       if (!loss) return ending;
       // Any other status says itself that the upload was not taken.
@@ -83,19 +93,22 @@ class RoundTrip {
 
   /** If the origin stops listening, that is given rather than thrown: it may have answered already. */
   async #sendRequest(): Promise<ProxyError | undefined> {
-    const { client, origin, target, login, via } = this.#options;
-    const { content, framing, fields } = this.#message;
-    const head = requestToSend(this.#message, { target, via, proxyFields: login?.fields });
-    const isSent = await succeeds(origin.write(head)) &&
+    const { client, origin, target, round, via } = this.#options;
+    const { framing, fields } = this.#message;
+    const { content } = round ?? this.#message;
+    const parts = round?.keepsOpen ? { ...this.#message, isLast: false } : this.#message;
+    const head = requestToSend(parts, { target, via, proxyFields: round?.fields });
+    this.#isSent = await succeeds(origin.write(head)) &&
       (framing === 0 || await this.#carry(content, { from: client, to: bodyWriter(origin, framing), fields }));
     if (this.#isOver) return undefined;
-    if (isSent) return void this.#message.watch(() => this.#onClientFinished());
+    if (this.#isSent) return void this.#message.watch(() => this.#onClientFinished());
     if (framing !== 0) this.#discarded = discard(content);
     return new ProxyError("connection_terminated", "the origin closed before it had the whole request");
   }
 
   /** A client may give up its upload once an answer has begun, and that answer is still owed (RFC 9112 §9.5). */
   #onUploadFailed(error: ProxyError, fail: (error: ProxyError) => void): ProxyError {
+    if (this.#isOver) return error;
     if (this.#status === undefined || error.code === "connection_terminated") fail(error);
     else this.#options.origin.end().catch(ignore);
     this.#onClientFinished();
@@ -109,7 +122,7 @@ class RoundTrip {
   }
 
   async #returnResponse(): Promise<Ending> {
-    const { origin, login, via } = this.#options;
+    const { origin, round, via } = this.#options;
     const message = this.#message;
     const response = await this.#fin.during(this.#readResponse());
     if (this.#isOver) return "spent";
@@ -117,12 +130,12 @@ class RoundTrip {
       if (this.#fin.isSent) throw new ProxyError("connection_terminated", "the client finished before a reply came");
       return response;
     }
-    login?.noteAnswer(response);
+    round?.onResponse(response);
     // Passed on, a 407 would have the client send this proxy's password again, for a challenge that is not ours.
+    if (response.status === 407 && !round) throw badResponse("is a 407, which only a proxy may send");
     if (response.status === 407) {
-      throw login
-        ? upstreamRefused(refusalIn(response, { login }))
-        : badResponse("is a 407, which only a proxy may send");
+      this.#isOver = true;
+      return this.#isSent && !this.#fin.isSent ? "reusable" : "spent";
     }
     if (response.status === 101) {
       if (!message.upgrade) throw badResponse("switches protocols unasked");
@@ -145,13 +158,15 @@ class RoundTrip {
 
   /** Gives an error, rather than throw it, if the origin closed without a byte. */
   async #readResponse(): Promise<ResponseHead | ProxyError> {
-    const { origin, via, watchdog } = this.#options;
+    const { origin, round, via, watchdog } = this.#options;
+    if (round) await round.beforeResponse();
     const first = await origin.parse(peek).catch(asProxyError) ?? noReply();
     if (first instanceof ProxyError) return first;
     this.#options.onHeard();
     return readResponse(origin, async (interim) => {
       if (this.#isOver) throw connectionLost();
       watchdog.extend();
+      round?.onResponse(interim);
       await this.#message.inform(replyToSend(interim, NO_CONTENT, via)).catch(throwLost);
     });
   }

@@ -1,18 +1,21 @@
 // Dialling through a list of upstreams.
 
-import { asProxyError, fullReason, noAnswer, ProxyError, withContext, withFindings } from "../errors.ts";
+import { asProxyError, fullReason, isOwnShortage, noAnswer, ProxyError, withContext, withFindings } from "../errors.ts";
 import type { Field } from "../http/field_line.ts";
 import { viaFields } from "../http/fields.ts";
 import { fieldValue } from "../http/head.ts";
+import { profileOf, wayOut } from "../options/config.ts";
+import { judge } from "../policy/policy.ts";
 import { isLoopbackHost, type Target } from "../policy/target.ts";
-import { closeHop, type Hop, openHop, reach } from "../route/hop.ts";
+import { isUnreachable } from "../route/health.ts";
+import { closeHop, type Hop, openHop } from "../route/hop.ts";
 import { OWN_USER_AGENT, upstreamRefused } from "../route/http_connect.ts";
 import type { Origin } from "../route/origin.ts";
-import { isUnreachable } from "../route/outages.ts";
+import { reach } from "../route/reach.ts";
 import { DIRECT, speaksHttp, takesNames, type Upstream } from "../route/upstream.ts";
 import type { Route } from "./decide.ts";
 import { dialDirect, vettedAddress, vettedIpv4 } from "./direct.ts";
-import type { Context } from "./proxy_state.ts";
+import type { Context, ProxyState } from "./proxy_state.ts";
 import type { Request } from "./request.ts";
 
 /** An upstream that gave no answer. One that `wasReached` may have meant that as a refusal. */
@@ -23,7 +26,7 @@ interface Silence {
 
 /** Tries each upstream until one answers, and that answer is final. `direct://` needs all before it to be unreachable. */
 export async function dialUpstreams(context: Context, request: Request, route: Route): Promise<Origin> {
-  const { state: { upstreamHealth, outages }, watchdog } = context;
+  const { state: { upstreams: health }, watchdog } = context;
   const startedAt = performance.now();
   // Whoever looks `localhost` up will find loopback.
   if (isLoopbackHost(request.target)) await vettedAddress(context, request.target, route);
@@ -31,8 +34,8 @@ export async function dialUpstreams(context: Context, request: Request, route: R
   const first = directAt < 0 ? route.upstreams : route.upstreams.slice(0, directAt);
   let failure: ProxyError | undefined;
   let wasAnyReached = false;
-  for (const upstream of upstreamHealth.inOrder(first, request.target)) {
-    const outage = outages.of(upstream);
+  for (const upstream of health.inOrder(first, request.target)) {
+    const outage = health.outageOf(upstream);
     // Trying costs little if it fails at once, and is better than failing untried.
     const isSkipped = outage && (directAt >= 0 || outage.code.endsWith("_timeout"));
     const result = isSkipped
@@ -62,24 +65,25 @@ async function tryUpstream(
   upstream: Upstream,
   { request, route }: { request: Request; route: Route },
 ): Promise<Hop | ProxyError | Silence> {
-  const { config: { resolver, settings, logins, answerTimeout }, state, watchdog } = context;
-  const { network, upstreamHealth, outages } = state;
+  const { config: { settings, logins, answerTimeout }, state, watchdog } = context;
+  const { network, upstreams: health } = state;
   // Most HTTP proxies refuse CONNECT to port 80, so a plain request goes to them as a plain request.
-  const path = speaksHttp(upstream) ? request.message?.path : undefined;
+  const isPlain = speaksHttp(upstream) && request.message !== undefined;
   const vetted = !takesNames(upstream) ? vettedIpv4 : route.lookUp && vettedAddress;
   const target: Target = vetted ? await vetted(context, request.target, route) : request.target;
   let wasReached = false;
   const onReached = (): void => {
     wasReached = true;
-    outages.end(upstream);
+    health.reached(upstream);
     watchdog.limit(answerTimeout, noAnswer);
   };
-  const way = { network, resolver, ca: settings.upstreamCa, localAddress: route.localAddress };
+  const way = { ...wayOut(context.config, network), localAddress: route.localAddress };
   const options = {
     ...way,
-    logins,
+    logins: { settings: logins, memory: state.logins, network },
     target,
-    path,
+    isPlain,
+    isStillAllowed: isAllowed.bind(undefined, state, route.user, request.target),
     fields: fieldsFor(context, request, route),
     onAnswer: route.onAnswer,
     onReached,
@@ -90,25 +94,24 @@ async function tryUpstream(
       onTimeout: noAnswer,
       discard: closeHop,
     });
-    if (path === undefined) upstreamHealth.answered(upstream, request.target);
+    if (!isPlain) health.answered(upstream, request.target);
     return hop;
   } catch (thrown) {
-    if (watchdog.isCancelled) throw withFindings(thrown, { upstream: upstream.label });
+    if (watchdog.isCancelled || isOwnShortage(thrown)) throw withFindings(thrown, { upstream: upstream.label });
     const error = asProxyError(thrown);
-    if (wasReached) {
-      upstreamHealth.gaveNoAnswer(upstream, request.target, { wasSilent: error.code === "connection_timeout" });
-    } else upstreamHealth.unreachable(upstream);
-    if (wasReached || !isUnreachable(error)) return { error, wasReached: true };
+    const isOutage = !wasReached && isUnreachable(error);
     // With no other way to take, only a wait is worth saving.
-    if (route.upstreams.length > 1 || error.code.endsWith("_timeout")) {
-      outages.begin(upstream, error, {
-        reach: (signal) => reach(upstream, { ...way, signal }),
-        timeoutMs: settings.connectTimeout,
-        onBack: () => upstreamHealth.answered(upstream, request.target),
-      });
-    }
-    return { error, wasReached };
+    const retry = isOutage && (route.upstreams.length > 1 || error.code.endsWith("_timeout"))
+      ? { reach: (signal: AbortSignal) => reach(upstream, { ...way, signal }), timeoutMs: settings.connectTimeout }
+      : undefined;
+    if (wasReached) health.gaveNoAnswer(upstream, request.target, { wasSilent: error.code === "connection_timeout" });
+    else health.unreachable(upstream, error, retry);
+    return { error, wasReached: !isOutage };
   }
+}
+
+function isAllowed({ config, isOwnPort, isDraining }: ProxyState, user: string | undefined, target: Target): boolean {
+  return !isDraining && !judge(profileOf(config, user).policy, target, isOwnPort).refusal;
 }
 
 function fieldsFor({ config, state }: Context, { fields, version }: Request, { headers = [] }: Route): Field[] {

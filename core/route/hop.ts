@@ -1,104 +1,83 @@
-import { connectionLost, ProxyError } from "../errors.ts";
-import { Channel } from "../io/channel.ts";
-import type { Network } from "../network.ts";
+import { ProxyError } from "../errors.ts";
+import type { Channel } from "../io/channel.ts";
 import type { Address } from "../policy/address.ts";
 import type { Target } from "../policy/target.ts";
-import { connectHandshake, type HandshakeOptions, logInAhead, refusalIn } from "./http_connect.ts";
-import { type LoginSettings, UpstreamLogin } from "./login/login.ts";
-import { race } from "./race.ts";
-import type { Answer, Resolver } from "./resolver.ts";
+import { connectHandshake, type HandshakeOptions } from "./http_connect.ts";
+import type { Check } from "./login/account.ts";
+import type { LoginOptions } from "./login/login.ts";
+import { type CheckOptions, checkPassword } from "./password_check.ts";
+import { ProxyLink } from "./proxy_link.ts";
+import { closingOnFailure, reach, type ReachOptions } from "./reach.ts";
+import type { Answer } from "./resolver.ts";
 import { socksHandshake } from "./socks.ts";
 import { socks4Handshake } from "./socks4.ts";
 import { speaksHttp, type Upstream } from "./upstream.ts";
 
-const REPEAT_MS = 10_000;
-
-export interface ReachOptions {
-  network: Network;
-  resolver: Resolver;
-  signal: AbortSignal;
-  ca?: string;
-  localAddress?: Address;
-}
-
 export interface HopOptions extends ReachOptions, HandshakeOptions {
-  logins: LoginSettings;
-  target: Target;
-  /** Of a plain request to an HTTP proxy. With it, no tunnel is asked for. */
-  path?: string;
+  /** Set for a plain request to an HTTP proxy, which is asked for no tunnel. */
+  isPlain?: boolean;
   /** Called when only the proxy's answer is still missing. */
   onReached?(): void;
-  /** Set if this only repeats a login that has worked, to see if it still does. */
-  isRepeat?: boolean;
+  /** Whether the rules still allow the target, for a later check of the password. */
+  isStillAllowed?(): boolean;
 }
 
 export interface Hop {
   readonly channel: Channel;
   /** Set if the channel ends at the proxy itself, which waits for the plain request. */
-  readonly login?: UpstreamLogin;
+  readonly proxy?: WaitingProxy;
+}
+
+export interface WaitingProxy {
+  readonly upstream: Upstream;
+  readonly link: ProxyLink;
+  loginsFor(path: string): LoginOptions;
 }
 
 /**
  * Opens a channel through another proxy: the one client, behind both `connect()` and `--upstream`.
  * A proxy that answered "no" gives a `ProxyError`; one that did not work at all throws it.
  */
-export async function openHop(upstream: Upstream, options: HopOptions): Promise<Hop | ProxyError> {
-  const { signal, target, path, earlyData } = options;
-  const channel = await reach(upstream, options);
-  const login = new UpstreamLogin(options.logins, upstream, options);
-  const close = (): void => channel.close();
-  signal.addEventListener("abort", close);
-  try {
-    signal.throwIfAborted();
+export async function openHop(given: Upstream, options: HopOptions): Promise<Hop | ProxyError> {
+  const { signal, target, earlyData, logins } = options;
+  const [upstream, way] = [withDefaultLogin(given, logins), wayOf(options)];
+  const link = new ProxyLink(await reach(upstream, options), reachAgain.bind(undefined, upstream, way));
+  return closingOnFailure(link, signal, async () => {
     options.onReached?.();
-    if (path !== undefined) {
-      const unchallenged = await logInAhead(channel, { target, path }, { ...options, login });
-      if (!unchallenged) return { channel, login };
-      close();
-      return unchallenged.status === 407
-        ? refusalIn(unchallenged, { login })
-        : { channel: await reach(upstream, options), login };
-    }
+    const loginsFor = loginsWithCheck.bind(undefined, upstream, way);
+    if (options.isPlain) return { channel: link.channel, proxy: { upstream, link, loginsFor } };
     const refusal = speaksHttp(upstream)
-      ? await connectHandshake(channel, target, { ...options, login, again: repeat.bind(undefined, upstream, options) })
-      : await (upstream.protocol === "socks5" ? socksHandshake : socks4Handshake)(channel, target, upstream.login);
-    if (refusal) close();
-    else if (earlyData && !speaksHttp(upstream)) channel.write(earlyData).catch(close);
-    return refusal ?? { channel };
-  } catch (error) {
-    close();
-    login.noteAnswer();
-    throw error instanceof ProxyError ? error : connectionLost(error);
-  } finally {
-    signal.removeEventListener("abort", close);
-  }
+      ? await connectHandshake(link, upstream, { ...options, logins: loginsFor() })
+      : upstream.protocol === "socks5"
+      ? await socksHandshake(link.channel, upstream, options)
+      : await socks4Handshake(link.channel, target, upstream.login);
+    if (refusal) link.channel.close();
+    else if (earlyData && !speaksHttp(upstream)) link.channel.write(earlyData).catch(() => link.channel.close());
+    return refusal ?? { channel: link.channel };
+  });
 }
 
-/** Connects to the proxy itself. */
-export async function reach(upstream: Upstream, options: ReachOptions): Promise<Channel> {
-  const { network, resolver, signal, localAddress, ca } = options;
-  const { host, port } = upstream.target;
-  const answer = await resolver.addressesOf(upstream.target, signal);
-  const { channel } = await race(answer, { network, port, localAddress, signal });
-  if (upstream.protocol !== "https") return channel;
-  const close = (): void => channel.close();
-  signal.addEventListener("abort", close);
-  try {
-    signal.throwIfAborted();
-    return new Channel(await network.connectTls!(channel.detach(), { host, ca }));
-  } catch (error) {
-    close();
-    throw error instanceof ProxyError ? error : connectionLost(error);
-  } finally {
-    signal.removeEventListener("abort", close);
-  }
+/** SOCKS4 has no password. SOCKS5 sends it as openly as Basic does, so it gets it only where Basic would. */
+function withDefaultLogin(upstream: Upstream, { settings: { user, scheme } }: LoginOptions): Upstream {
+  const takesIt = speaksHttp(upstream) || upstream.protocol === "socks5" && scheme === "basic";
+  return user && !upstream.login && takesIt ? { ...upstream, login: user } : upstream;
 }
 
-function repeat(upstream: Upstream, options: HopOptions): Promise<void> {
-  const quiet = { earlyData: undefined, onAnswer: undefined, onReached: undefined };
-  return openHop(upstream, { ...options, ...quiet, isRepeat: true, signal: AbortSignal.timeout(REPEAT_MS) }).then(
-    closeHop,
-  );
+type Way = CheckOptions & Pick<HopOptions, "isStillAllowed">;
+
+/** What outlives the request must hold nothing of it. */
+function wayOf({ network, resolver, ca, localAddress, logins, target, fields, isStillAllowed }: HopOptions): Way {
+  return { network, resolver, ca, localAddress, logins, target, fields, isStillAllowed };
+}
+
+function reachAgain(upstream: Upstream, way: Way, signal: AbortSignal): Promise<Channel> {
+  return reach(upstream, { ...way, signal });
+}
+
+function loginsWithCheck(upstream: Upstream, way: Way, path?: string): LoginOptions {
+  const check: Check = () =>
+    way.isStillAllowed?.() === false ? Promise.resolve(undefined) : checkPassword(upstream, { ...way, path });
+  return { ...way.logins, check };
 }
 
 /** `target` as an IPv4 address, for a proxy that takes nothing else. */

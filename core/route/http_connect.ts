@@ -1,98 +1,76 @@
 import { fullReason, ignore, isErrorCode, ProxyError } from "../errors.ts";
-import { Body } from "../http/body.ts";
-import { badResponse, type Field, TOLERANT } from "../http/field_line.ts";
-import { responseFraming } from "../http/framing.ts";
+import type { Field } from "../http/field_line.ts";
 import { fieldValue, formatHead, type ResponseHead } from "../http/head.ts";
-import { readResponse } from "../http/response.ts";
-import type { Channel } from "../io/channel.ts";
 import { authority, type Target } from "../policy/target.ts";
 import { concat, decodeUtf8, fromBytes, printable, shorten } from "../text.ts";
-import type { Opening, UpstreamLogin } from "./login/login.ts";
+import { type LoginOptions, type Repeatable, type Round, UpstreamLogin } from "./login/login.ts";
+import type { ProxyLink } from "./proxy_link.ts";
+import type { Upstream } from "./upstream.ts";
 
 /** Some proxies refuse a CONNECT that has none. */
 export const OWN_USER_AGENT: Field = ["User-Agent", "Underpass"];
-const MAX_CHALLENGE_CONTENT = 2 ** 20;
 
 export type OnAnswer = (answer: { status: number; headers: Headers }) => void;
 
 export interface HandshakeOptions {
   signal: AbortSignal;
+  target: Target;
+  logins: LoginOptions;
   onAnswer?: OnAnswer;
   fields?: readonly Field[];
   /** Sent with the request, without waiting for the reply (draft §3.3). */
   earlyData?: Uint8Array;
 }
 
-/** Asks an HTTP proxy for a tunnel. Gives its refusal, if any. `again` repeats the request, on a new connection. */
+/** Asks an HTTP proxy for a tunnel. Gives its refusal, if any. */
 export async function connectHandshake(
-  channel: Channel,
-  target: Target,
-  { login, again, signal, fields = [], earlyData, onAnswer }: HandshakeOptions & {
-    login: UpstreamLogin;
-    again(): Promise<unknown>;
-  },
+  link: ProxyLink,
+  upstream: Upstream,
+  { signal, target, logins, fields = [], earlyData, onAnswer }: HandshakeOptions,
 ): Promise<ProxyError | undefined> {
-  const headWith = (own: Field[], last: Field[] = []): Uint8Array =>
-    formatHead(`CONNECT ${authority(target)} HTTP/1.1`, [["Host", authority(target)], ...own, ...fields, ...last]);
-  const hasOwnLogin = fieldValue(fields, "proxy-authorization") !== undefined;
-  let unsent = earlyData?.length ? earlyData : undefined;
-  let response = hasOwnLogin ? undefined : await login.prepare(openingOn(channel, "CONNECT", headWith), signal);
-  if (!response) {
+  const uri = authority(target);
+  let unsent: Uint8Array | undefined;
+  const format = ({ fields: own, isLast }: Round): Uint8Array => {
+    const isEarly = isLast && Boolean(earlyData?.length);
+    unsent = isEarly ? undefined : earlyData;
     // After a refusal, a proxy that kept the connection would read the early data as a request (RFC 9931).
-    const request = unsent
-      ? concat([headWith(login.fields, [["Connection", "close"]]), unsent])
-      : headWith(login.fields);
-    unsent = undefined;
-    response = await ask(channel, request);
-  }
-  login.noteAnswer(response, again);
+    const closing: Field[] = isEarly ? [["Connection", "close"]] : [];
+    const head = formatHead(`CONNECT ${uri} HTTP/1.1`, [["Host", uri], ...own, ...fields, ...closing]);
+    return isEarly ? concat([head, earlyData!]) : head;
+  };
+  const request = wholeRequest(link, { method: "CONNECT", uri, format, signal });
+  const login = new UpstreamLogin(upstream, request, logins);
+  const hasOwnLogin = fieldValue(fields, "proxy-authorization") !== undefined;
+  const response = await (hasOwnLogin ? request.ask({ fields: [], isLast: true, isRehearsal: false }) : login.run());
+  const { channel } = link;
   onAnswer?.({ status: response.status, headers: new Headers(response.fields as [string, string][]) });
   // A 2xx has no content, whatever its fields say (draft §3.2.1, RFC 9110 §9.3.6).
-  if (response.status >= 200 && response.status < 300) return void (unsent && channel.write(unsent).catch(ignore));
+  if (response.status >= 200 && response.status < 300) {
+    return void (unsent?.length && channel.write(unsent).catch(ignore));
+  }
   const body = channel.hasUnread ? (await channel.read()).value : undefined;
   return refusalIn(response, { login, body });
 }
 
-/**
- * Logs in for a plain request, whose content can be sent only once. Where that takes an opening, it is a HEAD that the
- * proxy is asked not to pass on. Gives the answer to it if there was no challenge.
- */
-export function logInAhead(
-  channel: Channel,
-  { target, path }: { target: Target; path: string },
-  { login, signal, fields = [] }: HandshakeOptions & { login: UpstreamLogin },
-): Promise<ResponseHead | undefined> {
-  const host = authority(target).replace(/:80$/, "");
-  const headWith = (own: Field[]): Uint8Array =>
-    formatHead(`HEAD http://${host}${path.startsWith("/") ? "" : "/"}${path} HTTP/1.1`, [
-      ["Host", host],
-      ["Cache-Control", "only-if-cached"],
-      ...own,
-      ...fields,
-    ]);
-  return login.prepare(openingOn(channel, "HEAD", headWith), signal);
-}
-
-function openingOn(channel: Channel, method: string, headWith: (fields: Field[]) => Uint8Array): Opening {
+/** A request that is all at hand, and has as long as `signal` gives it. */
+export function wholeRequest(
+  link: ProxyLink,
+  { method, uri, format, signal }: {
+    method: string;
+    uri: string;
+    format(round: Round): Uint8Array;
+    signal: AbortSignal;
+  },
+): Repeatable {
   return {
-    ask: (fields) => ask(channel, headWith(fields)),
-    async skip(response) {
-      const { framing } = responseFraming(response, method);
-      // A challenge that gives no length has no content, or there could be no next step.
-      const body = new Body(channel, framing === "close" ? 0 : framing, TOLERANT);
-      for (let bytes = 0, read; !(read = await body.read()).done;) {
-        if ((bytes += read.value.length) > MAX_CHALLENGE_CONTENT) {
-          throw badResponse("is a challenge of more than 1 MiB");
-        }
-      }
-    },
+    method,
+    uri,
+    ask: (round) => link.ask(format(round)),
+    isHangUp: (error) => !signal.aborted && Object(error).code !== "http_protocol_error",
+    stay: (challenge) => link.stay(challenge, method),
+    reconnect: () => link.reconnect(signal),
+    within: (task) => task(signal),
   };
-}
-
-function ask(channel: Channel, request: Uint8Array): Promise<ResponseHead> {
-  // Not awaited: a proxy that refuses may never read the rest, and a failed write shows in the read.
-  channel.write(request).catch(ignore);
-  return readResponse(channel);
 }
 
 export function refusalIn(

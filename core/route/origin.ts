@@ -1,6 +1,6 @@
 import type { Channel } from "../io/channel.ts";
-import type { RelayOptions } from "../io/relay.ts";
-import type { UpstreamLogin } from "./login/login.ts";
+import type { WaitingProxy } from "./hop.ts";
+import type { Oversee } from "./race.ts";
 import type { Upstream } from "./upstream.ts";
 
 /** The far side of a request. */
@@ -10,13 +10,13 @@ export interface Origin {
   readonly address?: string;
   readonly upstream?: Upstream;
   /** Set if the channel ends at an HTTP upstream, which takes plain requests as they are. */
-  readonly login?: UpstreamLogin;
+  readonly proxy?: WaitingProxy;
   /** Set if a request has logged this connection in, as with NTLM. */
   readonly isLoggedIn?: boolean;
   /** How long it took to reach. */
   readonly connectMs: number;
-  /** Set if the client holds the connection itself. This takes the place of the relay, to count and to keep time. */
-  oversee?(client: Channel, options: RelayOptions): Promise<void>;
+  /** Set if the client holds the connection itself. */
+  readonly oversee?: Oversee;
 }
 
 /** What must be the same for two requests to share a connection. The parts are compared by identity. */

@@ -1,16 +1,19 @@
-import { messageOf, ProxyError } from "../errors.ts";
+import { isOwnShortage, messageOf, ProxyError } from "../errors.ts";
 import { Channel } from "../io/channel.ts";
+import type { RelayOptions } from "../io/relay.ts";
 import type { Network } from "../network.ts";
 import type { Address } from "../policy/address.ts";
-import type { Origin } from "./origin.ts";
 import type { Answer } from "./resolver.ts";
 
 const ATTEMPT_DELAY_MS = 250;
 
+/** Takes the place of the relay, to count and to keep time. */
+export type Oversee = (client: Channel, options: RelayOptions) => Promise<void>;
+
 export interface Dialled {
   channel: Channel;
   address: Address;
-  oversee?: Origin["oversee"];
+  oversee?: Oversee;
 }
 
 interface RaceOptions {
@@ -57,7 +60,7 @@ export function race({ addresses, late }: Answer, options: RaceOptions): Promise
       }, (error: ProxyError) => {
         pending--;
         // "No route" for a family that this machine lacks says less than any other failure.
-        if (!telling || telling.code === "destination_ip_unroutable") telling = error;
+        if (!telling || telling.code === "destination_ip_unroutable" || isOwnShortage(error)) telling = error;
         startNext();
       });
       timer = setTimeout(startNext, ATTEMPT_DELAY_MS);

@@ -3,8 +3,10 @@ import type { Login } from "../http/basic.ts";
 import type { Channel } from "../io/channel.ts";
 import { type Grammar, parserFor } from "../io/parser.ts";
 import { addressBytes } from "../policy/address.ts";
-import type { Target } from "../policy/target.ts";
 import { toBytes } from "../text.ts";
+import type { HandshakeOptions } from "./http_connect.ts";
+import type { Verdict } from "./login/account.ts";
+import type { Upstream } from "./upstream.ts";
 
 export const VERSION = 5;
 export const CONNECT = 1;
@@ -21,25 +23,46 @@ const FAILURES: Record<number, [ErrorCode, string] | undefined> = {
 };
 
 /** Asks a SOCKS5 proxy for a tunnel (RFC 1928, RFC 1929), leaving names for it to resolve. Gives its refusal, if any. */
-export async function socksHandshake(channel: Channel, target: Target, login?: Login): Promise<ProxyError | undefined> {
+export async function socksHandshake(
+  channel: Channel,
+  { login }: Upstream,
+  options: HandshakeOptions,
+): Promise<ProxyError | undefined> {
   const methods = login ? [METHOD.none, METHOD.password] : [METHOD.none];
-  const method = await entry(channel, [VERSION, methods.length, ...methods], methodReply());
+  const method = await exchange(channel, [VERSION, methods.length, ...methods], methodReply());
   if (!methods.includes(method)) {
     return refused("http_request_denied", login ? "it takes no password" : "it needs a login");
   }
-  if (login && method === METHOD.password) {
-    const status = await entry(channel, [1, ...counted(login.name), ...counted(login.secret)], loginReply());
-    if (status !== 0) return refused("http_request_denied", "wrong name or password");
-  }
-  const { host, address, port } = target;
+  const obstacle = login && method === METHOD.password && await logIn(channel, login, options);
+  if (obstacle) return refused("http_request_denied", obstacle);
+  const { host, address, port } = options.target;
   const destination = address
     ? [address.family === 4 ? ADDRESS.ipv4 : ADDRESS.ipv6, ...addressBytes(address)]
     : [ADDRESS.name, ...counted(host)];
-  const code = await entry(channel, [VERSION, CONNECT, 0, ...destination, port >> 8, port & 0xff], socksReply());
+  const code = await exchange(channel, [VERSION, CONNECT, 0, ...destination, port >> 8, port & 0xff], socksReply());
   return code === 0 ? undefined : refused(...FAILURES[code] ?? ["destination_unavailable", `failure ${code}`]);
 }
 
-export async function entry(channel: Channel, message: number[], reply: Grammar<number>): Promise<number> {
+/** Gives the reason if it fails. */
+async function logIn(
+  channel: Channel,
+  login: Login,
+  { logins, signal }: HandshakeOptions,
+): Promise<string | undefined> {
+  if (Math.max(login.name.length, login.secret.length) > 255) return "it takes no name or password of over 255 bytes";
+  const turn = logins.settings.scheme && await logins.memory.accountOf(login).turn("", signal);
+  if (typeof turn === "string") return turn;
+  let verdict: Verdict;
+  try {
+    const status = await exchange(channel, [1, ...counted(login.name), ...counted(login.secret)], loginReply());
+    verdict = status === 0 ? "accepted" : "refused";
+    return status === 0 ? undefined : "wrong name or password";
+  } finally {
+    turn?.({ verdict });
+  }
+}
+
+export async function exchange(channel: Channel, message: number[], reply: Grammar<number>): Promise<number> {
   await channel.write(Uint8Array.from(message));
   const answer = await channel.parse(parserFor(reply));
   if (answer === undefined) throw new ProxyError("connection_terminated", "it closed during the SOCKS handshake");

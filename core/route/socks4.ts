@@ -5,7 +5,7 @@ import type { Grammar } from "../io/parser.ts";
 import { addressBytes } from "../policy/address.ts";
 import type { Target } from "../policy/target.ts";
 import { toBytes } from "../text.ts";
-import { entry } from "./socks.ts";
+import { exchange } from "./socks.ts";
 
 const VERSION = 4;
 const CONNECT = 1;
@@ -24,7 +24,7 @@ export async function socks4Handshake(
   const destination = address?.family === 4 && address.bits > 0xffn
     ? [...addressBytes(address), ...user]
     : [...NAME_FOLLOWS, ...user, ...toBytes(host), 0];
-  const code = await entry(channel, [VERSION, CONNECT, port >> 8, port & 0xff, ...destination], socks4Reply());
+  const code = await exchange(channel, [VERSION, CONNECT, port >> 8, port & 0xff, ...destination], socks4Reply());
   if (code === REPLY.granted) return undefined;
   return code === REPLY.failed
     ? new ProxyError("destination_unavailable", "the SOCKS4 proxy refused or failed")

@@ -5,7 +5,7 @@ import { SharedTimer } from "../io/shared_timer.ts";
 import { Watchdog } from "../io/watchdog.ts";
 import { LinkedSet } from "../linked_set.ts";
 import type { Network, Peer, Socket } from "../network.ts";
-import type { Config } from "../options/config.ts";
+import { type Config, wayOut } from "../options/config.ts";
 import { SETTINGS } from "../options/settings.ts";
 import { parseOptions } from "../options/table.ts";
 import type { Duration, ProxyRecord } from "../options/types.ts";
@@ -45,6 +45,7 @@ export class Engine {
   ) {
     this.#watching = { sharedTimer: sharesTimer ? new SharedTimer() : undefined };
     this.state = new ProxyState(config, network, isOwnPort);
+    this.#followPac();
   }
 
   /** Serves one connection to its end. Never rejects. Without a `wayIn`, its first bytes choose one. */
@@ -99,7 +100,8 @@ export class Engine {
       throw usageError("`tlsCert`: switching TLS on or off takes a restart");
     }
     this.state.config = config;
-    this.state.outages.clear();
+    this.state.upstreams.stopRetrying();
+    this.#followPac();
     if (config.settings.revokeOnReload) {
       for (const entry of [...this.state.open]) {
         revokeIfRefused(this.state, entry);
@@ -121,13 +123,19 @@ export class Engine {
     return this.#closing;
   }
 
+  #followPac(): void {
+    const { pac, config, network, isDraining } = this.state;
+    if (!isDraining) pac.follow(config.settings.pac, wayOut(config, network));
+  }
+
   async #drain(): Promise<void> {
     this.state.isDraining = true;
-    this.state.outages.clear({ forGood: true });
+    this.state.upstreams.stopRetrying({ forGood: true });
     for (const connection of this.connections) if (!connection.turnedAway) connection.onDrain(connection.watchdog);
     if (this.connections.size > 0) await new Promise<void>((resolve) => this.#onEmpty = resolve);
     clearTimeout(this.#graceTimer);
     this.#graceEnds = 0;
+    this.state.pac.close();
     await this.state.recordsSaved();
   }
 

@@ -7,6 +7,7 @@ import { naming } from "../../core/options/table.ts";
 import { text } from "../../core/options/values.ts";
 import { authority, parseTarget } from "../../core/policy/target.ts";
 import { Engine } from "../../core/server/engine.ts";
+import { checkPacFile } from "../optional.ts";
 import { guardedAgents } from "./agent.ts";
 import { copyOf, established, holdSocket } from "./held_socket.ts";
 import { type ClientConfig, compileForClient } from "./options.ts";
@@ -27,6 +28,7 @@ export async function createClientOn(runtime: Runtime, options: ClientOptions): 
   let compiled = compileForClient(options, network);
   let securer = securerFor(compiled);
   const engine = new Engine(compiled.config, network);
+  await checkPacFile(engine);
   const tunnels = new Tunnels(engine, runtime);
 
   const open: Opener = (host, port, { options = {}, isSecure, sameAs, isForHttp, ...hooks } = {}) => {

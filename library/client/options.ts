@@ -1,5 +1,4 @@
 import { readIfPath, withFilesRead } from "../../adapters/files.ts";
-import { loadKerberos } from "../../adapters/kerberos.ts";
 import { checkCertificate, checkCredentials } from "../../adapters/tls/check.ts";
 import { ProxyError, usageError } from "../../core/errors.ts";
 import type { Network } from "../../core/network.ts";
@@ -8,6 +7,7 @@ import { GROUPS, SETTINGS } from "../../core/options/settings.ts";
 import { entriesOf, naming, parseOptions, rejectUnknown } from "../../core/options/table.ts";
 import type { ProxyOptions, ProxyRecord } from "../../core/options/types.ts";
 import { size } from "../../core/options/values.ts";
+import { checkPackages } from "../optional.ts";
 import type { ClientOptions } from "./types.ts";
 
 const FOR_SERVERS = [...Object.keys({ ...GROUPS.Listening, ...GROUPS.Clients }), "authenticate"];
@@ -36,7 +36,7 @@ export function compileForClient(options: ClientOptions, network: Network): Clie
     ...withFilesRead<ProxyOptions>(own(false)),
     onRecord: typeof onRecord === "function" ? (record) => onRecord(inOptionTerms(record)) : onRecord,
   }, network);
-  if (config.logins.scheme === "negotiate") loadKerberos();
+  checkPackages(config, network);
   const { ca, cert, key, maxBodySize } = parseOptions(FOR_CLIENTS, own(true));
   for (const [name, pem] of Object.entries({ ca, upstreamCa: config.settings.upstreamCa })) {
     if (pem) naming(name, () => checkCertificate(pem));

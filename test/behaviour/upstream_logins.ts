@@ -1,9 +1,9 @@
 import { Buffer } from "node:buffer";
 import { assertEquals, assertMatch, assertNotMatch, assertRejects } from "../support/assert.ts";
-import { companyProxy } from "../support/ntlm.ts";
-import { connectHead, noise } from "../support/peer.ts";
+import { BASIC, companyProxy, DIGEST } from "../support/company_proxy.ts";
+import { connectHead, digest, noise } from "../support/peer.ts";
 
-const BASIC = 'Basic realm="a, NTLM b", charset="UTF-8"';
+const SCHEMES = [["ntlm", "NTLM"], ["basic", BASIC], ["digest", DIGEST]];
 const methodsOf = ({ heads }) => heads.map((head) => head.split(" ")[0]);
 const statusesOf = (proxy, hosts) => Promise.all(hosts.map((host) => proxy.status(connectHead(`${host}:443`))));
 const sites = (count) => Array.from({ length: count }, (_, index) => `s${index}.test`);
@@ -11,7 +11,7 @@ const sites = (count) => Array.from({ length: count }, (_, index) => `s${index}.
 export function upstreamLogins(test) {
   test("logs in with NTLM for a tunnel, and sends early data once", async (world) => {
     const company = await companyProxy(world);
-    for (const login of ["CORP\\ann:right", "ann@corp.test:right"]) {
+    for (const login of ["CORP\\ann:right", "CORP/ann:right", "ann@corp.test:right"]) {
       const options = { proxy: company.as(login), upstreamAuth: "ntlm", earlyData: Buffer.from("early") };
       for (const target of ["a.test:443", "open.test:443"]) {
         const tunnel = await world.connect(target, options);
@@ -23,16 +23,70 @@ export function upstreamLogins(test) {
     assertMatch(company.heads[0], /^User-Agent: Underpass\r$/m);
   });
 
-  test("logs in with NTLM ahead of a plain request, once for its connection", async (world) => {
-    const company = await companyProxy(world);
-    const proxy = await world.proxy({ upstream: company.as("ann:right"), upstreamAuth: "ntlm" });
-    const client = await proxy.open();
-    for (const [host, size] of [["a.test", 2e6], ["a.test", 1], ["open.test", 2]]) {
-      client.send(`POST http://${host}/ HTTP/1.1\r\nContent-Length: ${size}\r\n\r\n`);
-      client.send(noise(size));
-      assertMatch(await client.head(), new RegExp(`^Got: ${size}\r$`, "m"));
+  test("opens a plain request with its own method, and has it carried out once with its own content", async (world) => {
+    const manners = [{}, { readsFirst: true }, { forgets: true, pageForHead: true }, { frees: "GET", nonceUses: 1 }];
+    for (const [offers, manner] of ["NTLM", DIGEST].flatMap((offers) => manners.map((manner) => [offers, manner]))) {
+      const company = await companyProxy(world, { offers, manner });
+      const proxy = await world.proxy({ upstream: company.url, upstreamUser: "ann:right", upstreamAuth: "auto" });
+      const client = await proxy.open();
+      const requests = [["HEAD", "a", 0], ["GET", "a", 0], ["POST", "a", 1], ["PUT", "b", 2e5], ["POST", "open", 2], [
+        "HEAD",
+        "c",
+        0,
+      ]];
+      for (const [method, site, size] of requests) {
+        client.send(`${method} http://${site}.test/ HTTP/1.1\r\nContent-Length: ${size}\r\n\r\n`);
+        client.send(noise(size));
+        assertEquals(await client.status(), 200);
+      }
+      assertEquals(company.carried, requests.map(([method, , size]) => `${method} ${digest(noise(size))}`));
+      assertEquals(
+        methodsOf(company).filter((method, i, all) => method !== all[i - 1]),
+        requests.map(([method]) => method),
+      );
+      await proxy.records.until((all) => all.length === requests.length);
+      assertEquals(proxy.records.all.map(({ bytesUp }) => bytesUp), requests.map(([, , size]) => size));
     }
-    assertEquals(methodsOf(company), ["HEAD", "POST", "POST", "HEAD", "POST"]);
+  });
+
+  test("logs in for content that is too large to hold, with a length, in chunks or after Expect", async (world) => {
+    const body = noise(6e6);
+    for (
+      const [offers, field] of [["NTLM", "Content-Length: 6000000"], [DIGEST, "Transfer-Encoding: chunked"], [
+        "NTLM",
+        "Content-Length: 6000000\r\nExpect: 100-continue",
+      ]]
+    ) {
+      const company = await companyProxy(world, { offers });
+      const proxy = await world.proxy({ upstream: company.as("ann:right"), upstreamAuth: "auto" });
+      const client = await proxy.send(`POST http://a.test/ HTTP/1.1\r\n${field}\r\n\r\n`);
+      if (field.includes("Expect")) assertEquals(await client.status(), 100);
+      for (const part of field.includes("chunked") ? ["5b8d80\r\n", body, "\r\n0\r\n\r\n"] : [body]) client.send(part);
+      assertEquals([await client.status(), company.carried], [200, [`POST ${digest(body)}`]]);
+    }
+  });
+
+  test("takes the strongest scheme that it can answer, and later pays no round for the choice", async (world) => {
+    for (
+      const [offers, rounds] of [[`${BASIC}, ${DIGEST}, NTLM`, ["NTLM", "NTLM"]], [`${BASIC}, ${DIGEST}`, ["Digest"]]]
+    ) {
+      const company = await companyProxy(world, { offers });
+      const proxy = await world.proxy({ upstream: company.url, upstreamUser: "ann:right", upstreamAuth: "auto" });
+      for (const host of sites(3)) assertEquals(await statusesOf(proxy, [host]), [200]);
+      const sent = company.heads.map((head) => /^Proxy-Authorization: (\w+)/m.exec(head)?.[1]);
+      assertEquals(sent, [undefined, ...rounds, ...rounds, ...rounds]);
+    }
+  });
+
+  test("sends no Basic to an http:// upstream under auto, and names the flag that would", async (world) => {
+    const company = await companyProxy(world, { offers: BASIC });
+    const proxy = await world.proxy({ upstream: company.as("ann:right"), upstreamAuth: "auto" });
+    assertEquals(await statusesOf(proxy, ["a.test", "open.test"]), [502, 200]);
+    assertMatch(
+      (await proxy.records.next()).reason,
+      /offers Basic; use --upstream-auth basic, which sends the password unencrypted$/,
+    );
+    assertNotMatch(company.heads.join(), /Proxy-Authorization/);
   });
 
   test("names the scheme that is offered, and then keeps Basic back", async (world) => {
@@ -48,18 +102,20 @@ export function upstreamLogins(test) {
     assertMatch(company.heads[0], /^User-Agent: tool\/1\r$/m);
   });
 
-  for (const [upstreamAuth, offers] of [["ntlm", "NTLM"], ["basic", BASIC]]) {
-    test(`fails at most two ${upstreamAuth} logins with a wrong password, until a reload`, async (world) => {
-      const company = await companyProxy(world, { offers });
-      const proxy = await world.proxy({ upstream: company.as("ann:wrong-password"), upstreamAuth });
+  for (const [upstreamAuth, offers] of SCHEMES) {
+    test(`fails at most two ${upstreamAuth} logins of one account, until its password changes`, async (world) => {
+      const [company, other] = [await companyProxy(world, { offers }), await companyProxy(world, { offers })];
+      const decide = ({ method }) => method === "GET" ? { upstream: other.as("CORP\\Ann:wrong-password") } : undefined;
+      const proxy = await world.proxy({ upstream: company.as("ann:wrong-password"), upstreamAuth, decide });
       const plain = sites(10).map((host) => proxy.status(`GET http://${host}/ HTTP/1.1\r\n\r\n`));
       assertEquals(new Set([...await statusesOf(proxy, sites(20)), ...await Promise.all(plain)]), new Set([502]));
-      assertEquals([company.failedLogins, await statusesOf(proxy, ["open.test"])], [2, [200]]);
-      await proxy.records.until((all) => all.length === 30);
-      assertEquals(proxy.records.all.filter(({ reason }) => /not tried here for 10 minutes/.test(reason)).length, 28);
-      assertNotMatch(JSON.stringify(proxy.records.all), /wrong-password|TlRMTVNT|YW5uO/);
-      company.password = "wrong-password";
       proxy.update({});
+      assertEquals(await statusesOf(proxy, ["new.test", "open.test"]), [502, 200]);
+      assertEquals(company.failedLogins + other.failedLogins, 2);
+      await proxy.records.until((all) => all.length === 31);
+      assertEquals(proxy.records.all.filter(({ reason }) => /not sent again until it changes/.test(reason)).length, 29);
+      assertNotMatch(JSON.stringify(proxy.records.all), /wrong-password|TlRMTVNT|YW5uO|[\da-f]{64}/);
+      proxy.update({ upstream: company.as("ann:right") });
       assertEquals(await statusesOf(proxy, ["s0.test"]), [200]);
     });
 
@@ -82,7 +138,8 @@ export function upstreamLogins(test) {
   test("refuses settings that cannot log in", async (world) => {
     const start = async (options) => await world.proxy({ upstream: "127.0.0.1:1", ...options });
     await assertRejects(start({ upstreamAuth: "ntlm" }), /ntlm needs a login/);
-    await assertRejects(start({ upstreamAuth: "digest" }), /basic, ntlm or negotiate/);
+    await assertRejects(start({ upstreamAuth: "bearer" }), /auto, negotiate, ntlm, digest or basic/);
+    await assertRejects(start({ upstreamUser: "ann" }), /`upstreamUser`: a login must be NAME:PASSWORD/);
     await assertRejects(start({ upstreamAuth: "negotiate" }), /npm install kerberos|a network with negotiate/);
   });
 

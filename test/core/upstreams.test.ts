@@ -2,13 +2,17 @@
 
 import { Buffer } from "node:buffer";
 import { describe } from "node:test";
+import { ProxyError } from "../../core/errors.ts";
+import { challengesIn } from "../../core/http/challenge.ts";
+import { digestCredentials } from "../../core/route/login/digest.ts";
 import { md4 } from "../../core/route/login/md4.ts";
-import { authenticate, parseChallenge } from "../../core/route/login/ntlm.ts";
+import { authenticate, parseChallenge } from "../../core/route/login/ntlm_messages.ts";
 import { assertEquals, assertMatch } from "../support/assert.ts";
 import { fakeClock } from "../support/clock.ts";
+import { BASIC, companyProxy, DIGEST } from "../support/company_proxy.ts";
 import { never } from "../support/memory.ts";
-import { companyProxy, partsOf, SPEC_CHALLENGE } from "../support/ntlm.ts";
-import { connectHead } from "../support/peer.ts";
+import { partsOf, SPEC_CHALLENGE } from "../support/ntlm.ts";
+import { connectHead, digest, noise } from "../support/peer.ts";
 import { test } from "../support/test.ts";
 import { memoryWorld } from "../support/world.ts";
 
@@ -37,8 +41,158 @@ describe("NTLMv2", () => {
   });
 });
 
+describe("Digest", () => {
+  test("gives the responses of RFC 7616 §3.9.1 and RFC 2617 §3.5", () => {
+    const answer = (offer, secret, clientNonce) => {
+      const [challenge] = challengesIn([["Proxy-Authenticate", offer]], "proxy-authenticate");
+      return digestCredentials({ challenge, uses: 1 }, { name: "Mufasa", secret }, {
+        method: "GET",
+        uri: "/dir/index.html",
+        clientNonce,
+      });
+    };
+    const [nonce, opaque] = [
+      "7ypf/xlj9XXwfDPEoM4URrv/xwf94BcCAzFZH4GiTo0v",
+      "FQhe/qaU925kfnzjCev0ciny7QMkPqMAFRtzCUYo5tdS",
+    ];
+    const clientNonce = "f2/wE4q74E6zIJEtWaHKaf5wv/H5QzzpXusqGemxURZJ";
+    for (
+      const [algorithm, response] of [
+        ["MD5", "8ca523f5e9506fed4657c9700eebdbec"],
+        ["SHA-256", "753927fa0e85d155564e2e272a28d1802ca10daf4496794697cf8db5856cb6c1"],
+      ]
+    ) {
+      const offer =
+        `Digest realm="http-auth@example.org", qop="auth, auth-int", algorithm=${algorithm}, nonce="${nonce}", opaque="${opaque}"`;
+      assertEquals(
+        answer(offer, "Circle of Life", clientNonce),
+        `Digest username="Mufasa", realm="http-auth@example.org", uri="/dir/index.html", algorithm=${algorithm}, ` +
+          `nonce="${nonce}", nc=00000001, cnonce="${clientNonce}", qop=auth, response="${response}", opaque="${opaque}"`,
+      );
+    }
+    const older = 'Digest realm="testrealm@host.com", qop="auth,auth-int", nonce="dcd98b7102dd2f0e8b11d0f600bfb0c093"';
+    assertMatch(answer(older, "Circle Of Life", "0a4f113b"), /response="6629fae49393a05397450978507c4ef1"/);
+  });
+});
+
+describe("the challenge loop", () => {
+  const next = (challenge) => Promise.resolve(atob(challenge) === "go on" ? { token: btoa("ann:right") } : undefined);
+
+  test("gives Negotiate the rounds that the system asks for, also with large content", async (t) => {
+    const world = memoryWorld(t);
+    const company = await companyProxy(world, { offers: "Negotiate, NTLM" });
+    world.network.negotiate = () => Promise.resolve({ token: btoa("hello"), next });
+    const proxy = world.proxy({ upstream: company.url, upstreamAuth: "auto" });
+    assertEquals(await ask(proxy, "a.test"), 200);
+    const client = await proxy.send("PUT http://a.test/ HTTP/1.1\r\nContent-Length: 9000000\r\n\r\n");
+    client.send(noise(9e6));
+    assertEquals([await client.status(), company.carried], [200, [`PUT ${digest(noise(9e6))}`]]);
+  });
+
+  test("goes on to the next scheme if there is no ticket or it is refused, and stops a login that never ends", async (t) => {
+    const world = memoryWorld(t);
+    const company = await companyProxy(world, { offers: "Negotiate, NTLM" });
+    const endless = { token: btoa("hello"), next: () => Promise.resolve(endless) };
+    for (
+      const [token, status, rounds] of [[undefined, 200, 3], [btoa("for another name"), 200, 4], [endless, 502, 10]]
+    ) {
+      world.network.negotiate = () => token ? Promise.resolve(token) : Promise.reject(new Error("run kinit"));
+      const proxy = world.proxy({ upstream: company.as("ann:right"), upstreamAuth: "auto" });
+      assertEquals([await ask(proxy, "a.test"), company.heads.splice(0).length], [status, rounds]);
+    }
+  });
+
+  test("sends large content on if no challenge comes, and never cut short if one comes too late", async (t) => {
+    const [clock, world] = [fakeClock(t), memoryWorld(t)];
+    for (
+      const [site, manner, status, carried] of [["open", {}, 200, [`POST ${digest(noise(5e6))}`]], [
+        "a",
+        { readsFirst: true },
+        502,
+        [],
+      ]]
+    ) {
+      const company = await companyProxy(world, { manner });
+      const proxy = world.proxy({ upstream: company.as("ann:right"), upstreamAuth: "ntlm" });
+      const client = await proxy.send(`POST http://${site}.test/ HTTP/1.1\r\nContent-Length: 5000000\r\n\r\n`);
+      client.send(noise(5e6));
+      await clock.advance(1000);
+      assertEquals([await client.status(), company.carried], [status, carried]);
+      if (status === 502) assertMatch((await proxy.records.next()).reason, /than can be held to send again$/);
+    }
+  });
+});
+
+describe("an account", () => {
+  const get = (proxy, url) => proxy.status(`GET ${url} HTTP/1.1\r\n\r\n`);
+
+  for (const [upstreamAuth, offers] of [["ntlm", "NTLM"], ["basic", BASIC], ["digest", DIGEST]]) {
+    test(`with ${upstreamAuth}, holds up only the port or path that is forbidden`, async (t) => {
+      const [clock, world] = [fakeClock(t), memoryWorld(t)];
+      const company = await companyProxy(world, { offers });
+      const proxy = world.proxy({ upstream: company.as("ann:right"), upstreamAuth });
+      for (const site of ["blocked1", "blocked2", "blocked3"]) assertEquals(await ask(proxy, `${site}.test`), 502);
+      assertEquals(await get(proxy, "http://shop.test/"), 200);
+      for (const path of ["forbidden1", "forbidden2", "forbidden3", "forbidden3"]) {
+        assertEquals(await clock.advance(2000).then(() => get(proxy, `http://shop.test/${path}`)), 502);
+      }
+      assertEquals([await get(proxy, "http://shop.test/cart"), await ask(proxy, "shop.test")], [200, 200]);
+      assertEquals(company.carried.map((line) => line.split(" ")[0]), ["GET", "GET"]);
+    });
+  }
+
+  test("is checked while a slow site keeps its login open, so that others need not wait", async (t) => {
+    const [clock, world] = [fakeClock(t), memoryWorld(t)];
+    const company = await companyProxy(world, {
+      offers: BASIC,
+      manner: { beforeAnswer: (uri) => uri.includes("slow") && never() },
+    });
+    const proxy = world.proxy({ upstream: company.as("ann:right"), upstreamAuth: "basic" });
+    assertEquals(await ask(proxy, "a.test"), 200);
+    proxy.send(connectHead("slow.test:443"));
+    const waiting = clock.settle().then(() => ask(proxy, "b.test"));
+    await clock.advance(0).then(() => clock.advance(500));
+    assertEquals(await waiting, 200);
+  });
+
+  test("counts a SOCKS5 upstream's refusals too", async (t) => {
+    const world = memoryWorld(t);
+    const socks = world.proxy({ socks: true, user: "ann:right" });
+    const proxy = world.proxy({ upstream: socks.url.replace("http", "socks5"), upstreamUser: "ann:wrong" });
+    for (let round = 0; round < 5; round++) assertEquals(await ask(proxy, "a.test"), 502);
+    assertEquals(socks.records.all.filter(({ status }) => status === 407).length, 2);
+  });
+});
+
 describe("upstreams over time", () => {
-  test("stops at two failed logins when the password expires, and tries once more after ten minutes", async (t) => {
+  test("takes its own lack of descriptors for no outage", async (t) => {
+    const world = memoryWorld(t);
+    const [office, site] = [await companyProxy(world), world.origin({ address: "1.1.1.1", port: 443 })];
+    world.network.names.set("open.test", ["1.1.1.1"]).set(
+      "p.test",
+      () => Promise.reject(new ProxyError("connection_limit_reached", "none")),
+    );
+    const proxy = world.proxy({ upstream: [`p.test:${office.port}`, "direct://"] });
+    assertEquals(await ask(proxy, "open.test"), 503);
+    world.network.names.set("p.test", ["127.0.0.1"]);
+    assertEquals([await ask(proxy, "open.test"), office.heads.length, site.peers.all], [200, 1, []]);
+  });
+
+  test("leaves one login at its gateway when another is dropped there", async (t) => {
+    const world = memoryWorld(t);
+    const serve = async (peer) =>
+      (await peer.head()).includes(btoa("bad:x")) ? peer.close() : peer.send("HTTP/1.1 200 OK\r\n\r\n");
+    const [gateway, spare] = [world.origin({ serve }), world.origin({ serve })];
+    const proxy = world.proxy({
+      decide: ({ host }) => ({ upstream: [`${host.split(".")[1]}:x@${gateway.target}`, spare.url] }),
+    });
+    for (const host of ["a.bad.test", "b.bad.test", "c.bad.test", "a.good.test"]) {
+      assertEquals(await ask(proxy, host), 200);
+    }
+    assertEquals([proxy.tunnels().at(-1).upstream, gateway.peers.all.length], [gateway.url, 3]);
+  });
+
+  test("stops at two failed logins when the password expires, and tries once more after an hour", async (t) => {
     const [clock, world] = [fakeClock(t), memoryWorld(t)];
     const company = await companyProxy(world);
     const proxy = world.proxy({ upstream: company.as("ann:right"), upstreamAuth: "ntlm" });
@@ -46,7 +200,7 @@ describe("upstreams over time", () => {
       new Set(await Promise.all(Array.from({ length: 30 }, (_, i) => ask(proxy, `s${i}.test`))));
     assertEquals(await burst(), new Set([200]));
     company.password = "new";
-    for (const [wait, failedLogins] of [[1001, 2], [599_000, 2], [2000, 3]]) {
+    for (const [wait, failedLogins] of [[1001, 2], [3_599_000, 2], [2000, 3], [3_599_000, 3]]) {
       await clock.advance(wait);
       assertEquals([await burst(), company.failedLogins], [new Set([502]), failedLogins]);
     }

@@ -1,101 +1,18 @@
 // Squid with Samba's checker and with an MIT KDC, and curl as the control.
 
 import dgram from "node:dgram";
-import { chmodSync, copyFileSync, readFileSync, symlinkSync } from "node:fs";
+import { readFileSync } from "node:fs";
 import http from "node:http";
-import { buffer } from "node:stream/consumers";
 import { describe } from "node:test";
-import { BUNDLE, commandFor, KERBEROS, ROOT } from "../../scripts/runtimes.ts";
+import { commandFor, ROOT } from "../../scripts/runtimes.ts";
 import { assertEquals, assertMatch, assertNotMatch } from "../support/assert.ts";
 import { dnsServer } from "../support/dns_server.ts";
-import { connectHead, noise } from "../support/peer.ts";
+import { connectHead } from "../support/peer.ts";
 import { cli, execute, folder, LOOPBACK_FLAGS, RUNTIME, serving, start } from "../support/processes.ts";
-import { dial, echoOrigin, freePort, listening, origin } from "../support/sockets.ts";
+import { dial, echoOrigin, freePort, listening } from "../support/sockets.ts";
 import { eventually, test } from "../support/test.ts";
-import { daemon, onPath, PAGE, site } from "./support.ts";
-
-const PASSWORD = "pä ss@1";
-const AS_ANN = `CORP%5Cann:${encodeURIComponent(PASSWORD)}`;
-
-/** `program` checks logins of this `scheme`. `rules` come before the one that wants a login. */
-function companySquid(t, scheme, program, { rules = "", env = [] } = {}) {
-  const config = readFileSync(`${ROOT}bench/peers/squid.conf`, "utf8").replace(
-    "http_access allow localhost",
-    `auth_param ${scheme} program ${program}\nacl known proxy_auth REQUIRED\n${rules}\nhttp_access allow known`,
-  );
-  return daemon(
-    t,
-    (port, { write }) => ["env", ...env, "squid", "-N", "-f", write("c", config.replace("@PORT@", port))],
-  );
-}
-
-/** `failures` counts the logins that the checker has refused. */
-async function ntlmSquid(t, options) {
-  const { path, write } = folder(t);
-  const checker = write(
-    "check",
-    `#!/bin/sh\nexport LANG=C.UTF-8\n${
-      onPath("ntlm_auth")
-    } --helper-protocol=squid-2.5-ntlmssp --domain=CORP --username=ann --password='${PASSWORD}' | tee -a ${path}/said`,
-  );
-  for (const [file, mode] of [[path, 0o755], [checker, 0o755], [write("said", ""), 0o666]]) chmodSync(file, mode);
-  const { port } = await companySquid(t, "ntlm", checker, options);
-  return { port, failures: () => readFileSync(`${path}/said`, "utf8").match(/^NA /gm)?.length ?? 0 };
-}
-
-async function realm(t) {
-  const [{ path, write }, port] = [folder(t), await freePort()];
-  const config = (kdcPort) =>
-    `[libdefaults]\ndefault_realm = CORP.TEST\ndns_lookup_kdc = false\ndns_canonicalize_hostname = false\nrdns = false\nqualify_shortname = ""
-[realms]\nCORP.TEST = {\nkdc = 127.0.0.1:${kdcPort}\nkdc_listen = 127.0.0.1:${port}\nkdc_tcp_listen = 127.0.0.1:${port}\ndatabase_name = ${path}/db\nkey_stash_file = ${path}/stash\n}\n`;
-  const file = write("krb5.conf", config(port));
-  const env = { KRB5_CONFIG: file, KRB5_KDC_PROFILE: file, KRB5CCNAME: `${path}/tickets`, KRB5RCACHETYPE: "none" };
-  const run = async (command, input) => assertEquals((await execute(t, command, { env, input })).status, 0);
-  await run(["kdb5_util", "create", "-s", "-P", "master"]);
-  await run(
-    ["kadmin.local"],
-    `addprinc -pw secret ann\naddprinc -randkey HTTP/localhost\nktadd -k ${path}/keytab HTTP/localhost\n`,
-  );
-  for (const [name, mode] of [[path, 0o755], [`${path}/keytab`, 0o644]]) chmodSync(name, mode);
-  await start(t, ["krb5kdc", "-n"], { env }).says(/starting/);
-  const checker = `/usr/lib/squid/negotiate_kerberos_auth -k ${path}/keytab -s HTTP/localhost@CORP.TEST`;
-  const squid = await companySquid(t, "negotiate", checker, { env: [`KRB5_CONFIG=${file}`, "KRB5RCACHETYPE=none"] });
-  // The one file, with the package beside it.
-  copyFileSync(BUNDLE, `${path}/underpass.mjs`);
-  symlinkSync(`${KERBEROS}/node_modules`, `${path}/node_modules`);
-  return {
-    env,
-    proxy: `http://localhost:${squid.port}`,
-    command: commandFor(RUNTIME, `${path}/underpass.mjs`, ["-A"]),
-    logIn: () => run(["kinit", "ann"], "secret\n"),
-    moveKdc: (to) => write("krb5.conf", config(to)),
-  };
-}
-
-/** What curl makes of a tunnel, a page and an upload, and what the origins saw of the last two. */
-async function session(t, curlFlags, env) {
-  const [{ url, caFile, files }, seen] = [await site(t), []];
-  const port = await listening(
-    t,
-    http.createServer(async (request, response) => {
-      seen.push(request.method);
-      response.end(`${(await buffer(request)).length};`);
-    }),
-  );
-  const curl = async (...args) =>
-    (await execute(t, ["curl", "-sf", "--noproxy", "", ...curlFlags, ...args], { env })).stdout;
-  const plain = `http://127.0.0.1:${port}/`;
-  return [
-    await curl("--cacert", caFile, url),
-    await curl(plain, plain),
-    await curl("--data-binary", `@${files.write("up", noise(2e6))}`, plain),
-    seen,
-  ];
-}
-
-const greeter = (t) => origin(t, { serve: (peer) => peer.send("hi\n") });
-
-const SESSION = [PAGE, "0;0;", "2000000;", ["GET", "GET", "POST"]];
+import { AS_ANN, fileSquid, greeter, ntlmSquid, realm, SESSION, session, withKerberos } from "./company.ts";
+import { daemon, PAGE, site } from "./support.ts";
 
 describe("a company's proxy", () => {
   test("takes our NTLM as it takes curl's, from a server, run, connect, forward and the client", async (t) => {
@@ -104,7 +21,7 @@ describe("a company's proxy", () => {
     const proxy = await serving(t, [...LOOPBACK_FLAGS, "--upstream", upstream, "--upstream-auth", "ntlm"]);
     // curl sends a password's bytes, and so gets this one right only in Latin-1.
     const control = ["-x", `http://CORP%5Cann:p%E4%20ss%401@127.0.0.1:${port}`, "--proxy-ntlm"];
-    assertEquals((await session(t, control)).slice(0, 3), SESSION.slice(0, 3));
+    assertEquals(await session(t, control), SESSION);
     assertEquals(await session(t, ["-x", proxy.url]), SESSION);
 
     const env = { HTTPS_PROXY: upstream, http_proxy: upstream };
@@ -127,6 +44,112 @@ describe("a company's proxy", () => {
     );
     const { stdout, stderr } = await execute(t, commandFor(RUNTIME, program, ["-A", "--config", `${ROOT}deno.json`]));
     assertEquals(stdout, `${PAGE}\n`, stderr);
+  });
+
+  for (const scheme of ["digest", "basic"]) {
+    test(`takes our ${scheme} as it takes curl's`, async (t) => {
+      const upstream = `http://127.0.0.1:${(await fileSquid(t, scheme)).port}`;
+      assertEquals(await session(t, ["-x", upstream, `--proxy-${scheme}`, "-U", "ann:secret"]), SESSION);
+      for (const auth of scheme === "digest" ? [scheme, "auto"] : [scheme]) {
+        const proxy = await serving(t, [
+          ...LOOPBACK_FLAGS,
+          "--upstream",
+          upstream,
+          "--upstream-auth",
+          auth,
+          "--upstream-user",
+          "ann:secret",
+        ]);
+        assertEquals(await session(t, ["-x", proxy.url]), SESSION);
+        // More than a nonce is good for, one after another and all at once.
+        const ask = (({ target }) => () => proxy.status(connectHead(target)))(await greeter(t));
+        for (let round = 0; round < 12; round++) assertEquals(await ask(), 200);
+        assertEquals(new Set(await Promise.all(Array.from({ length: 30 }, ask))), new Set([200]));
+      }
+    });
+  }
+
+  test("lets GET through freely and takes our NTLM for POST, as it takes curl's", async (t) => {
+    const { port } = await ntlmSquid(t, {
+      password: "secret",
+      rules: "acl reads method GET HEAD\nhttp_access allow reads",
+    });
+    const [upstream, login] = [`http://127.0.0.1:${port}`, "CORP/ann:secret"];
+    const proxy = await serving(t, [
+      ...LOOPBACK_FLAGS,
+      "--upstream",
+      upstream,
+      "--upstream-auth",
+      "auto",
+      "--upstream-user",
+      login,
+    ]);
+    assertEquals(await session(t, ["-x", upstream, "--proxy-ntlm", "-U", login]), SESSION);
+    assertEquals(await session(t, ["-x", proxy.url]), SESSION);
+  });
+
+  test("takes our Negotiate in two rounds, as it takes curl's", async (t) => {
+    const [{ port }, files] = [await ntlmSquid(t, { scheme: "negotiate", password: "secret" }), folder(t)];
+    const upstream = `http://localhost:${port}`;
+    const env = {
+      NTLM_USER_FILE: files.write("user", "CORP:ann:secret\n"),
+      KRB5CCNAME: `${files.path}/none`,
+      KRB5_CONFIG: "/dev/null",
+    };
+    const flags = [...LOOPBACK_FLAGS, "--upstream", upstream, "--upstream-auth", "negotiate"];
+    const proxy = await serving(t, flags, { env, command: withKerberos(files.path) });
+    // curl 7.88 hangs in an upload here, so it only fetches a page.
+    const control = [
+      "curl",
+      "-sf",
+      "--noproxy",
+      "",
+      "-x",
+      upstream,
+      "--proxy-negotiate",
+      "-U",
+      ":",
+      (await site(t)).plainUrl,
+    ];
+    assertEquals((await execute(t, control, { env })).stdout, PAGE);
+    assertEquals(await session(t, ["-x", proxy.url]), SESSION);
+  });
+
+  test("sees no third failed login when ssh and HTTPS take turns, until SIGHUP", async (t) => {
+    const { port, failures } = await ntlmSquid(t, { rules: "acl ssh port 22\nhttp_access deny ssh" });
+    const login = ["--upstream-auth", "auto", "--upstream-user", "ann:old"];
+    const proxy = await serving(t, ["--allow-port", "*", "--upstream", `127.0.0.1:${port}`, ...login]);
+    for (const expected of [2, 4]) {
+      for (let i = 0; i < 12; i++) {
+        assertEquals(await proxy.status(connectHead(`s${i >> 1}.test:${i % 2 ? 443 : 22}`)), 502);
+      }
+      assertEquals(failures(), expected);
+      proxy.child.kill("SIGHUP");
+      await proxy.lines.stderr.until((all) => all.filter((line) => /reloaded/.test(line)).length === expected / 2);
+    }
+  });
+
+  test("is tinyproxy, whose 401 stops the password too", async (t) => {
+    const tiny = await daemon(t, (port, { write }) => [
+      "tinyproxy",
+      "-d",
+      "-c",
+      write("c", `Port ${port}\nListen 127.0.0.1\nBasicAuth ann secret\nLogLevel Info\n`),
+    ]);
+    const { plainUrl } = await site(t);
+    for (const request of [(i) => connectHead(`s${i}.test:443`), (i) => `GET ${plainUrl}${i} HTTP/1.1\r\n\r\n`]) {
+      const proxy = await serving(t, [
+        ...LOOPBACK_FLAGS,
+        "--upstream",
+        `127.0.0.1:${tiny.port}`,
+        "--upstream-user",
+        "ann:old",
+      ]);
+      const records = [];
+      for (let i = 0; i < 10; i++) records.push(await proxy.status(request(i)).then(proxy.nextRecord));
+      assertEquals(records.filter(({ status, reason }) => status === 401 || /with 401/.test(reason)).length, 2);
+      assertMatch(records.at(-1).reason, /not sent again/);
+    }
   });
 
   test("sees two failed logins for an old password, however many requests there are", async (t) => {
@@ -157,10 +180,12 @@ describe("a company's proxy", () => {
     assertEquals(await proxy.status(connectHead(banner.target)), 502);
     assertMatch((await proxy.nextRecord()).reason, /run kinit$/);
     await logIn();
-    assertEquals(
-      (await session(t, ["-x", upstream, "--proxy-negotiate", "-U", ":"], env)).slice(0, 3),
-      SESSION.slice(0, 3),
-    );
+    assertEquals(await session(t, ["-x", upstream, "--proxy-negotiate", "-U", ":"], env), SESSION);
+    const automatic = await serving(t, [...LOOPBACK_FLAGS, "--upstream-auth", "auto", "--upstream", upstream], {
+      env,
+      command,
+    });
+    assertEquals(await session(t, ["-x", automatic.url], env), SESSION);
     assertEquals(await session(t, ["-x", proxy.url], env), SESSION);
     assertNotMatch(proxy.lines.stdout.all.join(), /[\w+/]{60}/);
 
@@ -173,9 +198,30 @@ describe("a company's proxy", () => {
     ];
     assertMatch((await execute(t, [...command, ...byAddress], { env })).stderr, /see --upstream-spn/);
     await start(t, [...command, ...byAddress, "--upstream-spn", "HTTP/localhost"], { env }).says(/^hi$/, "stdout");
+    const withRealm = await execute(t, [...command, ...byAddress, "--upstream-spn", "HTTP/localhost@CORP.TEST"], {
+      env,
+    });
+    assertMatch(withRealm.stderr, /--upstream-spn: Kerberos takes no realm here/);
     const lacking = await execute(t, cli(byAddress), { env });
     assertEquals(lacking.status, 2);
     assertMatch(lacking.stderr, /npm install kerberos/);
+  });
+
+  test("is not blamed on a missing kinit when the KDC is out of reach", async (t) => {
+    const { env, proxy, command, logIn, moveKdc } = await realm(t);
+    await logIn();
+    moveKdc(await freePort());
+    const { stderr } = await execute(t, [
+      ...command,
+      "connect",
+      "--proxy",
+      proxy,
+      "--upstream-auth",
+      "auto",
+      "a.test:443",
+    ], { env });
+    assertMatch(stderr, /Cannot contact any KDC/);
+    assertNotMatch(stderr, /kinit/);
   });
 
   test("stalls no other tunnel while the KDC is silent", async (t) => {
@@ -196,4 +242,37 @@ describe("a company's proxy", () => {
     await eventually(() => readFileSync(log, "utf8") !== "");
     assertEquals(JSON.parse(readFileSync(log, "utf8")).port, echo.port);
   });
+});
+
+test("a lookup that fails for lack of descriptors says so, and not that the name is unknown", async (t) => {
+  const files = folder(t, { hosts: "127.0.0.1 office.test\n" });
+  const program = files.write(
+    "a.mjs",
+    `import fs from "node:fs";
+    import { network } from "${ROOT}dist/lib/mod.js";
+    const [held, signal] = [[], new AbortController().signal];
+    try { for (;;) held.push(fs.openSync("/dev/null", "r")); } catch { /* all are taken */ }
+    const codes = [];
+    for (const servers of [undefined, ["127.0.0.1:1"]]) {
+      codes.push(await network.resolve("office.test", { servers, signal }).catch((error) => error.code));
+    }
+    held.forEach((descriptor) => fs.closeSync(descriptor));
+    console.log(codes.join());`,
+  );
+  const limited = [
+    "bwrap",
+    "--dev-bind",
+    "/",
+    "/",
+    "--ro-bind",
+    `${files.path}/hosts`,
+    "/etc/hosts",
+    "prlimit",
+    "--nofile=256",
+  ];
+  const { stdout, stderr } = await execute(t, [
+    ...limited,
+    ...commandFor(RUNTIME, program, ["-A", "--config", `${ROOT}deno.json`]),
+  ]);
+  assertEquals(stdout, "connection_limit_reached,connection_limit_reached\n", stderr);
 });

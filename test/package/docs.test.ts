@@ -16,7 +16,9 @@ import { pack, projectWith, SLOW, succeeds, TSC } from "./support.ts";
 const read = (path) => readFileSync(ROOT + path, "utf8");
 const PAGES = [
   "README.md",
-  ...readdirSync(`${ROOT}docs`).filter((name) => name.endsWith(".md")).map((name) => `docs/${name}`),
+  ...readdirSync(`${ROOT}docs`, { recursive: true }).filter((name) => name.endsWith(".md")).map((name) =>
+    `docs/${name}`
+  ),
 ];
 const ALL_FLAGS = { ...SERVE_FLAGS, ...EXPLAIN_FLAGS, ...FORWARD_FLAGS, ...RUN_FLAGS };
 const EXPECTED_LINES = [

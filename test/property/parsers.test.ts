@@ -17,7 +17,8 @@ import { parseRule } from "../../core/policy/rule.ts";
 import { authority, parseTarget } from "../../core/policy/target.ts";
 import { refusalIn } from "../../core/route/http_connect.ts";
 import { UpstreamLogin } from "../../core/route/login/login.ts";
-import { authenticate, parseChallenge } from "../../core/route/login/ntlm.ts";
+import { LoginMemory } from "../../core/route/login/memory.ts";
+import { authenticate, parseChallenge } from "../../core/route/login/ntlm_messages.ts";
 import { socksReply } from "../../core/route/socks.ts";
 import { socks4Reply } from "../../core/route/socks4.ts";
 import { parseUpstream } from "../../core/route/upstream.ts";
@@ -47,7 +48,7 @@ async function drain(source) {
 }
 
 /** Each format: how to read one message from a channel, and valid samples. */
-const NO_LOGIN = new UpstreamLogin({}, parseUpstream("p.test"), { target: parseTarget("a.test:1") });
+const NO_LOGIN = new UpstreamLogin(parseUpstream("p.test"), {}, { settings: {}, memory: new LoginMemory() });
 
 const STREAMED = {
   "request head": [

@@ -237,7 +237,7 @@ function watchTimers(clock, engine) {
     remove(place);
     if (connections.size > 0) return;
     // A dead upstream is tried again in the background, until a reload.
-    engine.state.outages.clear();
+    engine.state.upstreams.stopRetrying();
     clock.sleep(0).then(() =>
       connections.size === 0 && leaked.push(...[...clock.timers.values()].filter(({ isSleep }) => !isSleep))
     );

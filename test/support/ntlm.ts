@@ -36,39 +36,3 @@ export function isRightAnswer({ first, answer }, password) {
   return proof.equals(nt.subarray(0, 16)) && mic.equals(answer.subarray(72, 88)) &&
     nt.includes(hex("06000400 02000000"));
 }
-
-/** A proxy in `world` that wants a login. It answers a plain request with its body's length, and echoes a tunnel. */
-export async function companyProxy(world, { offers = "NTLM", password = "right", ...place } = {}) {
-  const state = { password, failedLogins: 0, heads: [] };
-  async function serve(peer) {
-    let first;
-    let isLoggedIn = false;
-    for (let head; (head = await peer.head());) {
-      state.heads.push(head);
-      const [, scheme, text = ""] = /^Proxy-Authorization: (\w+) (\S+)/m.exec(head) ?? [];
-      const token = Buffer.from(text, "base64");
-      const { length } = await peer.bytes(Number(/^Content-Length: (\d+)/m.exec(head)?.[1] ?? 0));
-      const isOpen = head.includes("open.test");
-      if (!isOpen && scheme === "NTLM" && token[8] === 1) {
-        first = token;
-        peer.send(head.startsWith("HEAD") ? CHALLENGE_REPLY.slice(0, -4) : CHALLENGE_REPLY);
-        continue;
-      }
-      if (!isOpen && scheme && offers.includes(scheme)) {
-        isLoggedIn = scheme === "NTLM"
-          ? isRightAnswer({ first, answer: token }, state.password)
-          : String(token).endsWith(`:${state.password}`);
-        if (!isLoggedIn) state.failedLogins++;
-      }
-      if (!isOpen && (!isLoggedIn || head.includes("forbidden"))) {
-        await peer.send(`HTTP/1.1 407 Log in\r\nProxy-Authenticate: ${offers}\r\n\r\nYou sent ${text}`);
-        return peer.end();
-      }
-      if (head.startsWith("CONNECT")) return peer.send("HTTP/1.1 200 OK\r\n\r\n").then(() => peer.echo());
-      peer.send(`HTTP/1.1 200 OK\r\nGot: ${length}\r\nContent-Length: 0\r\n\r\n`);
-    }
-    peer.end();
-  }
-  const origin = await world.origin({ serve, ...place });
-  return Object.assign(state, origin, { as: (login) => `http://${login}@${origin.target}` });
-}

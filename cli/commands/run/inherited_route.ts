@@ -12,9 +12,9 @@ import { httpsProxy, proxyIn, variable } from "../../system/variables.ts";
 
 type Matcher = (target: Target) => boolean;
 
-/** Gives the hook that routes each request as curl would have, or nothing if the settings name their own upstream. */
-export function inheritedRoute({ upstream, direct = [], users }: ServeOptions): ServeOptions["decide"] {
-  if (upstream !== undefined) return undefined;
+/** Gives the hook that routes each request as curl would have, or nothing if the settings choose their own upstreams. */
+export function inheritedRoute({ upstream, pac, direct = [], users }: ServeOptions): ServeOptions["decide"] {
+  if (upstream !== undefined || pac !== undefined) return undefined;
   const forHttps = httpsProxy();
   // curl never reads HTTP_PROXY, which a CGI request can set. Most other programs do, and must not go direct now.
   const forHttp = proxyIn("http_proxy", "all_proxy", "ALL_PROXY", ...variable("REQUEST_METHOD") ? [] : ["HTTP_PROXY"]);

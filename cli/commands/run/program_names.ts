@@ -1,6 +1,7 @@
 // Names the program behind a request. A search through /proc is slow, so only a destination's first connections get one.
 
 import process from "node:process";
+import { isAllPermitted } from "../../../adapters/permissions.ts";
 import type { Ends } from "../../../core/network.ts";
 import type { LogEntry } from "../../../core/path/log_entry.ts";
 import type { ClientInfo } from "../../../core/path/request.ts";
@@ -8,7 +9,6 @@ import { parseLocalAddress } from "../../../core/policy/address.ts";
 import { authority } from "../../../core/policy/target.ts";
 import { shorten } from "../../../core/text.ts";
 import { ownersOf } from "../../system/socket_owners.ts";
-import { isPermitted } from "../../system/variables.ts";
 
 const SEARCHES_PER_DESTINATION = 8;
 const MAX_DESTINATIONS = 10_000;
@@ -60,14 +60,10 @@ export class ProgramNames {
 }
 
 function findOwnersHere(ends: Ends[]): Promise<(string | null)[]> {
-  if (!mayReadProc()) return Promise.resolve([]);
+  // Deno opens /proc only with --allow-all, and must not prompt in the middle of a command's output.
+  if (!isAllPermitted()) return Promise.resolve([]);
   return ownersOf(ends.map(({ local, remote }) => ({
     port: remote.port,
     to: { address: parseLocalAddress(local.address)!.text, port: local.port },
   })));
-}
-
-/** Deno opens /proc only with --allow-all, and must not prompt in the middle of a command's output. */
-function mayReadProc(): boolean {
-  return (["read", "write", "net", "env", "sys", "run", "ffi"] as const).every((name) => isPermitted({ name }));
 }

@@ -1,4 +1,5 @@
 import { runtime } from "../../../adapters/current.ts";
+import { isPermitted } from "../../../adapters/permissions.ts";
 import { usageError } from "../../../core/errors.ts";
 import type { Credentials } from "../../../core/http/basic.ts";
 import { boolean, credentials, listOf } from "../../../core/options/values.ts";
@@ -7,7 +8,7 @@ import { startProxy } from "../../../library/serve.ts";
 import type { ProxyRecord, ServeOptions } from "../../../mod.ts";
 import { type Delivery, type Inside, isolatingRuntime, startIsolated } from "../../isolate/outside/isolated.ts";
 import { RecordLog } from "../../output/log.ts";
-import { sayOutage } from "../../output/outages.ts";
+import { reportRouting } from "../../output/routing.ts";
 import { stderr } from "../../output/streams.ts";
 import type { Args } from "../../settings/args.ts";
 import { describeLists } from "../../settings/load.ts";
@@ -15,7 +16,7 @@ import { Reloader } from "../../settings/reloader.ts";
 import type { Gathered } from "../../settings/sources.ts";
 import { type ChildOptions, loadStarter, SignalRelay } from "../../system/child.ts";
 import { dieOfInterrupt, onSignal } from "../../system/signals.ts";
-import { isPermitted, variable } from "../../system/variables.ts";
+import { variable } from "../../system/variables.ts";
 import { check } from "../check.ts";
 import { drain } from "./drain.ts";
 import { inheritedRoute } from "./inherited_route.ts";
@@ -50,7 +51,8 @@ export async function runCommand({ flags, afterDashes: command }: Args): Promise
   });
   const options = optionsFrom(settings);
   const { server, engine } = await settings.blame(() => startProxy(isIsolated ? isolatingRuntime() : runtime, options));
-  engine.state.outages.onChange = sayOutage;
+  reportRouting(engine.state);
+  onSignal("SIGHUP", () => engine.state.logins.clear());
   // The log has its own wait, and says what it could not write.
   engine.state.savingMs = 0;
   engine.state.supervisor = requests;

@@ -8,7 +8,7 @@ type Environment = Record<string, string | undefined>;
 
 /** Exceptions, other proxies and our own logins would all be ways round this proxy. */
 const WITHHELD =
-  /^(?:(?:no|all|ftp|https?|grpc|no_grpc|pip)_proxy|(?:npm_config|yarn)_(?:https?[_-]|no[_-]?)?proxy|UNDERPASS_(?:UPSTREAM|USER))$/i;
+  /^(?:(?:no|all|ftp|https?|grpc|no_grpc|pip)_proxy|(?:npm_config|yarn)_(?:https?[_-]|no[_-]?)?proxy|UNDERPASS_(?:UPSTREAM|UPSTREAM_USER|USER|PAC))$/i;
 /** Python's httpx does not start if an address here is in brackets. */
 const OWN_LOOPBACK = ["localhost", ".localhost", "127.0.0.1", "127.0.0.0/8", "::1", "0.0.0.0"];
 const JAVA_LOOPBACK = ["localhost", "*.localhost", "127.*", "[::1]", "0.0.0.0"];

@@ -1,10 +1,11 @@
 import { runtime } from "../../../adapters/current.ts";
+import { isPermitted } from "../../../adapters/permissions.ts";
 import { usageError } from "../../../core/errors.ts";
 import { nearest, quote } from "../../../core/text.ts";
 import { startProxy } from "../../../library/serve.ts";
 import type { ProxyServer, ServeOptions } from "../../../mod.ts";
 import { RecordLog } from "../../output/log.ts";
-import { sayOutage } from "../../output/outages.ts";
+import { reportRouting } from "../../output/routing.ts";
 import { say, stdout } from "../../output/streams.ts";
 import type { Args } from "../../settings/args.ts";
 import { HELP } from "../../settings/help.ts";
@@ -12,7 +13,6 @@ import { describeLists, loadSettings } from "../../settings/load.ts";
 import { Reloader } from "../../settings/reloader.ts";
 import type { Gathered } from "../../settings/sources.ts";
 import { exitStatusFor, onSignal, stopRequested } from "../../system/signals.ts";
-import { isPermitted } from "../../system/variables.ts";
 import { check } from "../check.ts";
 import { keepHeapSmall } from "./heap.ts";
 
@@ -40,7 +40,8 @@ export async function serveCommand({ flags, words, afterDashes }: Args): Promise
     log.configure(settings);
     return startProxy(runtime, withLog(settings, log));
   });
-  engine.state.outages.onChange = sayOutage;
+  reportRouting(engine.state);
+  onSignal("SIGHUP", () => engine.state.logins.clear());
   // The log has its own wait, and says what it could not write.
   engine.state.savingMs = 0;
   describeLists(settings);

@@ -8,7 +8,7 @@ import { standardStreams } from "./stdio.ts";
 
 export async function connectCommand({ flags, words, afterDashes }: Args): Promise<number> {
   const target = targetOf([...words, ...afterDashes], "underpass connect [--proxy URL] HOST:PORT");
-  const carry = carrier(target, parseOptions(CONNECT_FLAGS, flags));
+  const { carry } = await carrier(target, parseOptions(CONNECT_FLAGS, flags));
   await new Promise((resolve, reject) => carry(new Channel(standardStreams(reject))).then(resolve, reject));
   return 0;
 }

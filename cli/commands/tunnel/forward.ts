@@ -11,18 +11,19 @@ import { say } from "../../output/streams.ts";
 import type { Args } from "../../settings/args.ts";
 import { FORWARD_FLAGS } from "../../settings/flags.ts";
 import { targetOf } from "../../settings/target.ts";
-import { stopRequested } from "../../system/signals.ts";
+import { onSignal, stopRequested } from "../../system/signals.ts";
 import { carrier } from "./carry.ts";
 
 export async function forwardCommand({ flags, words: [listen, ...rest] }: Args): Promise<number> {
   const target = targetOf(rest, "underpass forward [--proxy URL] [HOST:]PORT HOST:PORT");
   const local = naming("LISTEN", () => endpoint(listen));
-  const settings = parseOptions(FORWARD_FLAGS, flags);
-  const clients = settings.allowClient && rangeSet(settings.allowClient);
+  const { allowClient, ...settings } = parseOptions(FORWARD_FLAGS, flags);
+  const clients = allowClient && rangeSet(allowClient);
   if (!clients && !isLoopback(local.address)) {
     throw usageError(`listening on ${local.address.text} would let anyone in; say who may with --allow-client`);
   }
-  const carry = carrier(target, settings);
+  const { carry, logins } = await carrier(target, settings);
+  onSignal("SIGHUP", () => logins.clear());
   const stopped = stopRequested();
 
   const open = new Set<Channel>();

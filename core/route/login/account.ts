@@ -1,85 +1,133 @@
-// Keeps a wrong password from locking its account. A 407 may also mean that only one site is forbidden.
+// Keeps a wrong password from locking its account.
 
 import { remember } from "../../bounded.ts";
-import { ignore } from "../../errors.ts";
 
-export const HOLD_MINUTES = 10;
-const HOLD_MS = HOLD_MINUTES * 60_000;
 /** Three can lock an account. */
 const MAX_FAILURES = 2;
-const MAX_HELD_SITES = 1024;
-/** For this long after a login has worked, any number may be under way. Otherwise one is, and the rest wait for it. */
-const TRUSTED_MS = 1000;
-/** A refusal comes sooner than this, so a longer silence is the site's, and the next login need not wait for it. */
-const VERDICT_MS = { atFirst: 5000, onceItHasWorked: 500 };
+/** Windows forgets failed logins only after a quiet time, which is commonly 15 or 30 minutes. */
+const HOLD_MS = 3_600_000;
+/** A 407 may only mean that one resource is forbidden. Asking for that again must not use up the second try. */
+const RESOURCE_HOLD_MS = 600_000;
+const MAX_HELD_RESOURCES = 1024;
+/** For this long after a proof, any number of logins may be under way. */
+const PROOF_LASTS_MS = 1000;
+/** A login that has waited this long for another's slow site has the password checked in the meantime. */
+const CHECK_AFTER_MS = 500;
 
-/** Is told how one login ended, or nothing if that is unknown. With `again`, it can be repeated. */
-export type Settle = (hasWorked?: boolean, again?: () => Promise<unknown>) => void;
+export const ACCOUNT_HELD =
+  "two logins were refused, so the password is not sent again until it changes, Underpass gets SIGHUP or an hour " +
+  "has passed";
+export const RESOURCE_HELD = "the login was refused for this target, so it is not sent for it again for 10 minutes; " +
+  "the target is forbidden, or the name or password is wrong";
 
+/** What an answer shows of the password. Many answers show nothing. */
+export type Verdict = "accepted" | "refused" | undefined;
+
+/** Logs in again, harmlessly, where a request has worked. That tells a wrong password from a forbidden resource. */
+export type Check = () => Promise<Verdict>;
+
+export interface Outcome {
+  verdict?: Verdict;
+  /** Whether the resource may be what was refused. */
+  blamesResource?: boolean;
+  /** Set if the request worked. */
+  check?: Check;
+}
+
+/** The right to send the password once. It is called when that has ended, however it ended. */
+export type Turn = (outcome: Outcome) => void;
+
+/** Failed logins, and those whose verdict is still open, are never more than `MAX_FAILURES` without a fresh proof. */
 export class Account {
   /** Until when. */
-  readonly #heldSites = new Map<string, number>();
+  readonly #heldResources = new Map<string, number>();
+  readonly #open = new Set<Turn>();
+  readonly #waiting = new Set<() => void>();
   #failures = 0;
   #failedAt = -Infinity;
-  #workedAt: number | undefined;
-  #underWay: Promise<unknown> | undefined;
-  #repeatLastSuccess: (() => Promise<unknown>) | undefined;
-  #isRepeating = false;
-  #basicWithheldUntil = 0;
+  #provedAt = -Infinity;
+  /** Counts the refusals, as a proof says nothing of one that came after its login was sent. */
+  #refusals = 0;
+  #check: { run: Check; hasProved: boolean } | undefined;
 
-  /** Waits for a turn to log in. Gives nothing if the password must not be tried. */
-  async turn(site: string, { isRepeat = false } = {}): Promise<Settle | undefined> {
-    const settle: Settle = (hasWorked, again) => this.#settle(site, hasWorked, again);
-    if (isRepeat) return settle;
-    for (;; await this.#underWay) {
+  /** For a password that is sent unasked. That can prove nothing, so it is sent only while nothing is in doubt. */
+  turnAtOnce(resource: string): Turn | undefined {
+    const isClear = this.#failures === 0 && !this.#holdOn(resource) && (this.#isProved || this.#open.size === 0);
+    return isClear ? this.#give(resource) : undefined;
+  }
+
+  /** Waits for a turn, or gives the reason why the password must not be sent. */
+  async turn(resource: string, signal: AbortSignal): Promise<Turn | string> {
+    for (let hasWaitedLong = false;; hasWaitedLong = await this.#change(signal)) {
+      signal.throwIfAborted();
+      const hold = this.#holdOn(resource);
+      if (hold) return hold;
+      if (this.#isProved) return this.#give(resource);
+      if (this.#open.size >= this.#triesLeft) continue;
+      // While there is a check, the last try is kept for it.
+      if (!this.#check || this.#failures + this.#open.size === 0) return this.#give(resource);
+      if (this.#open.size === 0 || hasWaitedLong) this.#runCheck();
+    }
+  }
+
+  get #isProved(): boolean {
+    return this.#failures === 0 && performance.now() < this.#provedAt + PROOF_LASTS_MS;
+  }
+
+  /** Once the hour has passed there is one more try, and its failure begins another hour. */
+  get #triesLeft(): number {
+    return Math.max(MAX_FAILURES - this.#failures, performance.now() < this.#failedAt + HOLD_MS ? 0 : 1);
+  }
+
+  #holdOn(resource: string): string | undefined {
+    if (this.#triesLeft === 0) return ACCOUNT_HELD;
+    return (this.#heldResources.get(resource) ?? 0) > performance.now() ? RESOURCE_HELD : undefined;
+  }
+
+  #give(resource: string): Turn {
+    const refusalsBefore = this.#refusals;
+    const turn: Turn = ({ verdict, blamesResource, check }) => {
       const now = performance.now();
-      if ((this.#heldSites.get(site) ?? 0) > now) return undefined;
-      if (!this.#isRepeating && this.#failures >= MAX_FAILURES && now < this.#failedAt + HOLD_MS) return undefined;
-      if (this.#failures === 0 && now < (this.#workedAt ?? -Infinity) + TRUSTED_MS) return settle;
-      if (!this.#underWay) return this.#alone(settle);
-    }
-  }
-
-  /** Set while the proxy is known not to take Basic, which would only show it the password. */
-  get withholdsBasic(): boolean {
-    return performance.now() < this.#basicWithheldUntil;
-  }
-
-  set withholdsBasic(value: boolean) {
-    this.#basicWithheldUntil = value ? performance.now() + HOLD_MS : 0;
-  }
-
-  #alone(settle: Settle): Settle {
-    let release!: () => void;
-    const timer = setTimeout(() => release(), VERDICT_MS[this.#workedAt === undefined ? "atFirst" : "onceItHasWorked"]);
-    this.#waitFor(new Promise<void>((resolve) => release = resolve));
-    return (...outcome) => {
-      clearTimeout(timer);
-      settle(...outcome);
-      release();
+      const wasInDoubt = this.#open.delete(turn);
+      const hasProved = verdict === "accepted";
+      if (check && (hasProved || !this.#check?.hasProved)) this.#check = { run: check, hasProved };
+      if (hasProved && refusalsBefore === this.#refusals) {
+        [this.#failures, this.#provedAt] = [0, now];
+        this.#open.clear();
+      } else if (verdict === "refused") {
+        // Those that a proof had covered count as one, as their resources are more likely the cause.
+        this.#failures = wasInDoubt ? this.#failures + 1 : Math.max(this.#failures, 1);
+        [this.#failedAt, this.#provedAt] = [now, -Infinity];
+        this.#refusals++;
+        if (blamesResource) remember(this.#heldResources, MAX_HELD_RESOURCES, resource, now + RESOURCE_HOLD_MS);
+      }
+      for (const wake of [...this.#waiting]) wake();
     };
+    if (!this.#isProved) this.#open.add(turn);
+    return turn;
   }
 
-  #waitFor(work: Promise<unknown>): void {
-    const done: Promise<unknown> = work.catch(ignore).then(() =>
-      this.#underWay === done && (this.#underWay = undefined)
-    );
-    this.#underWay = done;
+  #runCheck(): void {
+    const [check, turn] = [this.#check!, this.#give("")];
+    check.run().catch(() => undefined).then((verdict) => {
+      if (verdict !== "accepted" && this.#check === check) this.#check = undefined;
+      turn({ verdict });
+    });
   }
 
-  #settle(site: string, hasWorked?: boolean, again?: () => Promise<unknown>): void {
-    if (hasWorked === undefined) return;
-    if (hasWorked) {
-      this.#failures = 0;
-      this.#workedAt = performance.now();
-      this.#repeatLastSuccess = again ?? this.#repeatLastSuccess;
-      return;
-    }
-    this.#failedAt = performance.now();
-    remember(this.#heldSites, MAX_HELD_SITES, site, this.#failedAt + HOLD_MS);
-    // Only a site that is known to be allowed can tell an old password from a forbidden site.
-    if (++this.#failures > 1 || !this.#repeatLastSuccess || this.#isRepeating) return;
-    this.#isRepeating = true;
-    this.#waitFor(this.#repeatLastSuccess().finally(() => this.#isRepeating = false));
+  /** Waits for the next outcome. Gives true if that took so long that it gave up. */
+  #change(signal: AbortSignal): Promise<boolean> {
+    return new Promise((resolve) => {
+      const finish = (hasWaitedLong: boolean): void => {
+        clearTimeout(timer);
+        this.#waiting.delete(wake);
+        signal.removeEventListener("abort", wake);
+        resolve(hasWaitedLong);
+      };
+      const wake = (): void => finish(false);
+      const timer = setTimeout(() => finish(true), CHECK_AFTER_MS);
+      this.#waiting.add(wake);
+      signal.addEventListener("abort", wake);
+    });
   }
 }

@@ -16,7 +16,7 @@ import type { View } from "./view.ts";
 import { temporaryFolders } from "./writable.ts";
 
 const SECRET_FILES = ["htpasswd", "tlsKey"];
-const MAY_HOLD_A_LOGIN = /@|\\[uUx]|password|^\s*["']?user\b/m;
+const MAY_HOLD_A_LOGIN = /@|\\[uUx]|password|^\s*["']?(?:upstream-)?user\b/m;
 
 /** Gives the covers that the host could remove. */
 export function protectFiles(view: View, settings: Gathered, writable: readonly string[]): Cover[] {

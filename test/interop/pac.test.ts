@@ -1,0 +1,159 @@
+// PAC scripts: beside pactester, and in front of a real Squid.
+
+import { copyFileSync } from "node:fs";
+import http from "node:http";
+import { describe } from "node:test";
+import { BUNDLE, commandFor, ROOT } from "../../scripts/runtimes.ts";
+import { assertEquals, assertMatch, assertNotMatch } from "../support/assert.ts";
+import { MICROSOFT, NAMES, NETSCAPE, scriptOf } from "../support/pac_samples.ts";
+import { connectHead } from "../support/peer.ts";
+import { cli, execute, folder, LOOPBACK_FLAGS, RUNTIME, serving, start } from "../support/processes.ts";
+import { dial, listening } from "../support/sockets.ts";
+import { test } from "../support/test.ts";
+import { greeter, ntlmSquid, SESSION, session } from "./company.ts";
+import { PAGE, site } from "./support.ts";
+
+/** A Squid that wants NTLM, and the URL of a script that names it after a dead proxy, for all but 127.0.0.2. */
+async function office(t) {
+  const squid = await ntlmSquid(t, { password: "sëcret" });
+  const script = `function FindProxyForURL(url, host) {
+    return host === "127.0.0.2" ? "DIRECT" : "PROXY 127.0.0.1:1; PROXY 127.0.0.1:${squid.port}";
+  }`;
+  const port = await listening(t, http.createServer((_, response) => response.end(script)));
+  const pac = `http://127.0.0.1:${port}/proxy.pac`;
+  return { ...squid, pac, flags: ["--pac", pac, "--upstream-auth", "auto", "--upstream-user", "CORP\\ann:sëcret"] };
+}
+
+const shellWords = (words) => words.map((word) => `'${word}'`).join(" ");
+
+describe("a PAC script", () => {
+  test("gets from the helpers what pactester gives", async (t) => {
+    // pactester has no function of these names, and its isInNetEx takes no IPv6 or name.
+    const known = [...NETSCAPE, ...MICROSOFT].filter(([call]) =>
+      !/^(?:convert_addr|sortIp|getClient|isInNetEx)/.test(call)
+    );
+    const files = folder(t, {
+      "a.pac": scriptOf(known),
+      hosts: Object.entries(NAMES).map(([name, address]) => `${address} ${name}\n`).join(""),
+    });
+    const withHosts = [
+      "bwrap",
+      "--dev-bind",
+      "/",
+      "/",
+      "--ro-bind",
+      `${files.path}/hosts`,
+      "/etc/hosts",
+      "--unshare-net",
+    ];
+    const { stdout, stderr } = await execute(t, [
+      ...withHosts,
+      "pactester",
+      "-p",
+      `${files.path}/a.pac`,
+      "-u",
+      "https://a.test/",
+    ]);
+    const results = stdout.trimEnd().split("|");
+    assertEquals(known.map(([call], index) => [call, results[index]]), known, stderr);
+  });
+
+  test("routes a server, run, connect, forward and the client through Squid", async (t) => {
+    const [{ flags, pac, port }, banner, { plainUrl }] = [await office(t), await greeter(t), await site(t)];
+    const proxy = await serving(t, [...LOOPBACK_FLAGS, ...flags]);
+    assertEquals(await session(t, ["-x", proxy.url]), SESSION);
+    assertEquals((await proxy.nextRecord()).upstream, `http://127.0.0.1:${port}`);
+
+    const { stdout, stderr } = await execute(
+      t,
+      cli(["run", ...LOOPBACK_FLAGS, ...flags, "--", "curl", "-s", plainUrl]),
+      {
+        env: { http_proxy: "http://127.0.0.1:2" },
+      },
+    );
+    assertEquals(stdout, PAGE, stderr);
+    assertMatch(stderr, new RegExp(`"upstream":"http://127.0.0.1:${port}"`));
+    await start(t, cli(["connect", ...flags, banner.target])).says(/^hi$/, "stdout");
+    const refused = await execute(t, cli(["connect", "--pac", pac, banner.target]));
+    assertMatch(`${refused.status} ${refused.stderr}`, /^1 .*it offers NTLM/s);
+    const [, forwarded] = await start(t, cli(["forward", ...flags, "0", banner.target])).says(
+      /forwarding 127.0.0.1:(\d+)/,
+    );
+    await (await dial(t, Number(forwarded))).expect("hi\n");
+    assertMatch(
+      (await execute(t, cli(["explain", "--pac", pac, "a.test:443"]))).stdout,
+      /^pac: +PROXY 127.0.0.1:1; PROXY/m,
+    );
+
+    // It ends by itself, so the script's thread and timer hold no process.
+    const program = folder(t).write(
+      "client.mjs",
+      `import { createClient } from "${ROOT}dist/lib/client.js";
+      const login = { upstreamAuth: "auto", upstreamUser: "CORP/ann:sëcret" };
+      const client = await createClient({ allow: "localhost:*", pac: "${pac}", ...login });
+      console.log(await (await client.fetch("${plainUrl}")).text(), client.tunnels()[0].upstream);`,
+    );
+    const fetched = await execute(t, commandFor(RUNTIME, program, ["-A", "--config", `${ROOT}deno.json`]));
+    assertEquals(fetched.stdout, `${PAGE} http://127.0.0.1:${port}\n`, fetched.stderr);
+  });
+
+  test("that hangs in QuickJS's own code is ended, and holds up no tunnel", async (t) => {
+    const pac = folder(t).write(
+      "a.pac",
+      `function FindProxyForURL(url, host) {
+        if (host === "slow.test") "a".repeat(1e7).indexOf("a".repeat(5e6) + "b");
+        return "DIRECT";
+      }`,
+    );
+    const [proxy, banner] = [
+      await serving(t, [...LOOPBACK_FLAGS, "--pac", pac, "--direct", "localhost"]),
+      await greeter(t),
+    ];
+    const order = [];
+    const slow = proxy.status(connectHead("slow.test:443")).then((status) => order.push(status));
+    order.push(await proxy.status(connectHead(`localhost:${banner.port}`)));
+    await slow;
+    assertEquals([...order, await proxy.status(connectHead(banner.target))], [200, 502, 200]);
+  });
+
+  test("is a start-up error if it is a broken file, or QuickJS is not installed", async (t) => {
+    const files = folder(t, { "a.pac": "<html>" });
+    for (const more of [[], ["--check"]]) {
+      const broken = await execute(t, cli(["-p", "0", "--pac", `${files.path}/a.pac`, ...more]));
+      assertMatch(`${broken.status} ${broken.stderr}`, /^2 underpass: --pac: .*a.pac cannot be used: SyntaxError/);
+    }
+    copyFileSync(BUNDLE, `${files.path}/alone.mjs`);
+    const alone = await execute(t, [
+      ...commandFor(RUNTIME, `${files.path}/alone.mjs`, ["-A"]),
+      "--pac",
+      "http://127.0.0.1:1/",
+    ]);
+    assertMatch(`${alone.status} ${alone.stderr}`, /^2 underpass: --pac: .*npm install quickjs-wasi/);
+  });
+});
+
+describe("--upstream-user with a name alone", () => {
+  test("asks on the terminal without an echo, and keeps the password from the command", async (t) => {
+    const [{ flags }, { plainUrl }] = [await office(t), await site(t)];
+    const script = `curl -s ${plainUrl}; echo; env; echo ready; read line; echo got $line`;
+    const run = cli(["run", ...LOOPBACK_FLAGS, ...flags.slice(0, -2), "--", "sh", "-c", script]);
+    const terminal = start(t, ["script", "-qec", shellWords(run), "/dev/null"], {
+      env: { UNDERPASS_UPSTREAM_USER: "CORP\\ann" },
+    });
+    let shown = "";
+    await new Promise((resolve) =>
+      terminal.child.stdout.on("data", (text) => /password of CORP\\ann.*: $/.test(shown += text) && resolve())
+    );
+    terminal.child.stdin.write("së\x7fëcret\r");
+    await terminal.says(/^ready/, "stdout");
+    terminal.child.stdin.write("typed\r");
+    const { stdout } = await terminal.ended;
+    assertMatch(stdout, new RegExp(`${PAGE}.*^typed\r\ngot typed`, "ms"));
+    assertNotMatch(stdout, /ëcret|UNDERPASS_UPSTREAM_USER/);
+  });
+
+  test("is an error without a terminal", async (t) => {
+    const { status, stderr } = await execute(t, ["setsid", "-w", ...cli(["-p", "0", "--upstream-user", "ann"])]);
+    assertMatch(`${status} ${stderr}`, /^2 underpass: --upstream-user: there is no terminal/);
+  });
+});
