@@ -17,13 +17,14 @@ import { serveCommand } from "./commands/serve/serve.ts";
 import { connectCommand } from "./commands/tunnel/connect.ts";
 import { forwardCommand } from "./commands/tunnel/forward.ts";
 import { helperCommand } from "./isolate/inside/helper.ts";
-import { HELPER_COMMAND } from "./isolate/orders.ts";
+import { HELPER_COMMAND } from "./isolate/helper_protocol.ts";
 import { print, say, stderr } from "./output/streams.ts";
 import { isHashThread } from "./passwords/hash_thread.ts";
 import { type Args, readArgs } from "./settings/args.ts";
 import { CONNECT_FLAGS, EXPLAIN_FLAGS, FORWARD_FLAGS, RUN_FLAGS, SERVE_FLAGS } from "./settings/flags.ts";
 import { HELP } from "./settings/help.ts";
 import { inCliTerms } from "./settings/sources.ts";
+import { forgetBunDotenv } from "./system/bun_dotenv.ts";
 import { onSignal } from "./system/signals.ts";
 import { VERSION } from "./version.ts";
 
@@ -40,6 +41,7 @@ const COMMANDS: Record<Name, [flags: Table, run: (args: Args) => Promise<number>
 
 async function dispatch(argv: string[]): Promise<number> {
   if (argv[0] === HELPER_COMMAND) return helperCommand();
+  forgetBunDotenv();
   if (argv[0] === "help") return dispatch([...argv.slice(1), "--help"]);
   const isNamed = Object.hasOwn(COMMANDS, argv[0] ?? "");
   const name = isNamed ? argv[0] as Name : "serve";

@@ -5,7 +5,7 @@ const LAYERS = [
   ["cli/main"],
   ["cli/commands/"],
   ["cli/isolate/outside/", "cli/isolate/inside/"],
-  ["cli/isolate/orders"],
+  ["cli/isolate/helper_protocol"],
   ["cli/isolate/redirect"],
   ["cli/settings/"],
   ["cli/system/child"],

@@ -11,14 +11,15 @@ import { causeOf, Pac } from "../../core/route/pac/pac.ts";
 import { takesNames, type Upstream } from "../../core/route/upstream.ts";
 import { printable, quote } from "../../core/text.ts";
 import { prepare } from "../../library/serve.ts";
-import { print } from "../output/streams.ts";
+import { print, say } from "../output/streams.ts";
 import type { Args } from "../settings/args.ts";
 import { loadSettings } from "../settings/load.ts";
 import { targetOf } from "../settings/target.ts";
 
 export async function explainCommand({ flags: { as, ...flags }, words, afterDashes }: Args): Promise<number> {
   const target = targetOf([...words, ...afterDashes], "underpass explain [flags] HOST:PORT");
-  const { options, blame } = await loadSettings(flags);
+  const { options, blame, warnings } = await loadSettings(flags);
+  for (const warning of warnings) say(`warning: ${warning}`);
   // Nothing listens here, so who may connect does not matter.
   const closed = { ...options, allowClient: options.allowClient ?? [] };
   const { config, listening: { listen, admin } } = await blame(() => prepare(runtime, closed));

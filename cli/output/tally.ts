@@ -67,6 +67,6 @@ export function outcomeOf({ error, reason, wouldDeny, connectMs }: Partial<Proxy
 }
 
 /** A program chooses its own name. */
-export function programsOf({ programs = [] }: Row): string {
+export function programsOf({ programs = [] }: Pick<Row, "programs">): string {
   return programs.map((name) => printable(shorten(name, 64))).join(", ");
 }

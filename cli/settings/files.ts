@@ -12,7 +12,7 @@ export interface OwnFile {
 }
 
 /** Every file that the settings name, the config and the log among them. */
-export function filesOf({ config, htpasswd, logFile, options }: Gathered): OwnFile[] {
+export function filesOf({ configs: config, htpasswd, logFile, options }: Gathered): OwnFile[] {
   const values: Record<string, unknown>[] = [{ config, htpasswd, logFile, ...options }, ...usersIn(options)];
   return Object.keys(SERVE_FLAGS).filter((name) => SERVE_FLAGS[name].isFile || name === "config").flatMap((name) =>
     values.flatMap((section) => listOf(section[name] ?? [])).map((file) =>
@@ -40,7 +40,7 @@ export function listsOf({ options }: Gathered, name: string): RuleList[] {
 }
 
 export function isReloaded({ name }: OwnFile): boolean {
-  return name !== "logFile";
+  return name !== "logFile" && name !== "summary";
 }
 
 /** Changes when the file that `path` leads to is written, replaced or removed. A pipe is read once, and never changes. */

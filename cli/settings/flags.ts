@@ -1,9 +1,11 @@
 // The flags of each command: the library's settings, and those that only the command line has.
 
 import { homedir } from "node:os";
+import { usageError } from "../../core/errors.ts";
 import { GROUPS, SETTINGS } from "../../core/options/settings.ts";
 import { many, type Table } from "../../core/options/table.ts";
 import * as read from "../../core/options/values.ts";
+import { parseRules } from "../../core/policy/rule.ts";
 import { parsePort } from "../../core/policy/target.ts";
 import { LOG_FORMATS, type LogFormat } from "../output/log.ts";
 
@@ -11,6 +13,8 @@ import { LOG_FORMATS, type LogFormat } from "../output/log.ts";
 export interface Source {
   values: Record<string, unknown>;
   labels: Map<string, string>;
+  /** For `run`, about what its paths mean. */
+  warnings?: string[];
 }
 
 export const CLI_SETTINGS = {
@@ -39,10 +43,14 @@ const paths = { value: "PATH", isFile: true, ...many(path) };
 export const RUN_FLAGS = {
   isolate: { parse: read.boolean, help: "Leave the command no other way out (Linux, with bubblewrap)" },
   publish: { value: "PORT", ...many(port), help: "Let the host's loopback reach this port inside" },
-  writable: { ...paths, help: "Let the command write only here, and in temporary folders of its own" },
-  hide: { ...paths, help: "Keep the command from reading this file or folder" },
+  writable: { ...paths, help: "Let the command write only here, and in temporary directories of its own" },
+  readable: { ...paths, help: "Let the command read this, and not change it" },
+  hide: { ...paths, help: "Keep the command from reading this; of these three, the deepest decides" },
   allowSocket: { ...paths, help: "Let the command reach this Unix socket of the host" },
   failOnDeny: { parse: read.boolean, help: "Exit 1 if the command succeeds but something was refused" },
+  expectDeny: { value: "RULE", ...many(rules), help: "These refusals do not count for --fail-on-deny" },
+  hideEnv: { value: "NAME", ...many(variableNames), help: "Keep this variable from the command; * is a wildcard" },
+  summary: { value: "FILE", isFile: true, parse: path, help: "Write the closing table to this file, as JSON" },
 };
 
 export const EXPLAIN_FLAGS = { as: { value: "USER", parse: read.text, help: "Judge for this user" } };
@@ -77,6 +85,17 @@ function path(value: unknown): string {
     throw read.isNot(value, "a path; of a shell's words, only ~/ is known here");
   }
   return text.replace(/^~/, () => homedir());
+}
+
+function rules(value: unknown): string[] {
+  return parseRules(read.text(value)).map(({ text }) => text);
+}
+
+/** A name that no variable has would hide nothing, in silence. The error repeats nothing, as that may be a secret. */
+function variableNames(value: unknown): string[] {
+  const names = read.text(value).split(",").map((name) => name.trim());
+  if (names.every((name) => /^[^\s=$?[\]{}]+$/.test(name))) return names;
+  throw usageError("give a variable's name, like GITHUB_TOKEN or AWS_*; the only wildcard is *");
 }
 
 function port(value: unknown): number {

@@ -76,8 +76,9 @@ function loadList(option: string, path: string): Promise<RuleList> {
   });
 }
 
-/** Says how many rules each file has, and warns of a deny file that may block less than was meant. */
+/** Says how many rules each file has, and warns where less may be denied than was meant. */
 export function describeLists(settings: Gathered, { onlyIfOdd = false } = {}): void {
+  for (const warning of settings.warnings) say(`warning: ${warning}`);
   for (const name of RULE_FILES) {
     for (const { file, size, notes, doubts } of new Set(listsOf(settings, name))) {
       if (!onlyIfOdd || notes.length > 0) {

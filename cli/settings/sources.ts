@@ -3,16 +3,20 @@ import { LISTENING, SETTINGS } from "../../core/options/settings.ts";
 import { type Parsed, parseOptions } from "../../core/options/table.ts";
 import type { ServeOptions } from "../../core/options/types.ts";
 import { listOf } from "../../core/options/values.ts";
-import { configSource } from "./config_file.ts";
+import { quote } from "../../core/text.ts";
 import { environmentSource } from "./environment.ts";
+import { extendedConfig } from "./extends.ts";
 import { CLI_SETTINGS, FORWARD_FLAGS, kebab, RUN_FLAGS, SERVE_FLAGS, type Source } from "./flags.ts";
 
 export interface Gathered extends Parsed<typeof CLI_SETTINGS> {
   options: ServeOptions;
   /** Only `run` asks for these, so a server that shares its config passes over them. */
   readonly run: Parsed<typeof RUN_FLAGS>;
-  /** The config file's path. */
-  config?: string;
+  /** The config file's path, and then those that it extends. */
+  configs: string[];
+  /** About settings that may not mean what they seem to. Those of `runWarnings` concern only `run`. */
+  warnings: string[];
+  runWarnings: string[];
   /** Runs `action`, and words its complaint in terms of where the setting came from. */
   blame<T>(action: () => T | Promise<T>): Promise<T>;
 }
@@ -22,11 +26,14 @@ export async function gatherSettings(flags: Record<string, unknown>): Promise<Ga
   const environment = environmentSource();
   const path = (flags.config ?? environment.values.config) as string | undefined;
   const fromFlags: Source = { values: flags, labels: new Map() };
-  const sources = [...path === undefined ? [] : [configSource(path)], environment, fromFlags];
+  const config = path === undefined ? undefined : extendedConfig(path);
+  const sources = [...config ? [config] : [], environment, fromFlags];
+  const warnings: string[] = [];
   const values: Record<string, unknown> = Object.fromEntries(Object.keys(SERVE_FLAGS).map((name) => [name, undefined]));
   const labels = new Map<string, string>();
   for (const source of sources) {
     if ("listen" in source.values || "port" in source.values) values.listen = values.port = undefined;
+    warnings.push(...droppedDenyRules({ values, labels }, source));
     Object.assign(values, source.values);
     for (const name of Object.keys(source.values)) labels.delete(name);
     for (const [name, label] of source.labels) labels.set(name, label);
@@ -40,9 +47,11 @@ export async function gatherSettings(flags: Record<string, unknown>): Promise<Ga
     }
   }
 
-  // A path that one source hides must not come to light because another names a second.
-  const hidden = sources.flatMap((source) => listOf(source.values.hide ?? []));
-  values.hide = hidden.length > 0 ? hidden : undefined;
+  // What one source protects must not lose that because another names a second.
+  for (const name of ["hide", "readable", "hideEnv"]) {
+    const all = sources.flatMap((source) => listOf(source.values[name] ?? []));
+    values[name] = all.length > 0 ? all : undefined;
+  }
   const pick = (isWanted: (name: string) => boolean): object =>
     Object.fromEntries(Object.entries(values).filter(([name]) => isWanted(name)));
   return {
@@ -51,9 +60,22 @@ export async function gatherSettings(flags: Record<string, unknown>): Promise<Ga
     get run() {
       return parseOptions(RUN_FLAGS, pick((name) => name in RUN_FLAGS));
     },
-    config: path,
+    configs: config?.files ?? [],
+    warnings,
+    runWarnings: config?.warnings ?? [],
     blame,
   };
+}
+
+function droppedDenyRules(before: Source, replacing: Source): string[] {
+  return ["deny", "denyFile"].filter((name) => name in replacing.values).flatMap((name) => {
+    const kept = new Set(listOf(replacing.values[name]).map(String));
+    const dropped = listOf(before.values[name] ?? []).map(String).filter((item) => !kept.has(item));
+    if (dropped.length === 0) return [];
+    const label = replacing.labels.get(name) ?? `--${kebab(name)}`;
+    const others = dropped.length > 1 ? ` and ${dropped.length - 1} more` : "";
+    return [`${label} replaces ${before.labels.get(name)}, and so drops ${quote(dropped[0])}${others}`];
+  });
 }
 
 /** The library names options in backticks. A file's own "name:line" says more than the option that named the file. */

@@ -24,6 +24,7 @@ export interface Child {
 export interface ChildOptions {
   env: Record<string, string | undefined>;
   cwd?: string;
+  stdio?: ("inherit" | number)[];
 }
 
 /** Gives the function that starts a command. On Windows, only cross-spawn finds `npm.cmd` for `npm`. */

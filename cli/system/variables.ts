@@ -18,3 +18,25 @@ export function proxyIn(...names: string[]): string | undefined {
 export function httpsProxy(): string | undefined {
   return proxyIn("https_proxy", "HTTPS_PROXY", "all_proxy", "ALL_PROXY");
 }
+
+/** Whether one of these names, in which `*` stands for any text, fits `name` in any letter case. */
+export function isAmong(name: string, patterns: readonly string[] = []): boolean {
+  return patterns.some((pattern) => fitsWildcards(name.toLowerCase(), pattern.toLowerCase()));
+}
+
+export function without<Value>(variables: Record<string, Value>, patterns?: readonly string[]): Record<string, Value> {
+  return Object.fromEntries(Object.entries(variables).filter(([name]) => !isAmong(name, patterns)));
+}
+
+export function fitsWildcards(text: string, pattern: string): boolean {
+  const [first, ...others] = pattern.split("*");
+  const last = others.pop();
+  if (last === undefined || !text.startsWith(first)) return text === pattern;
+  let offset = first.length;
+  for (const part of others) {
+    const found = text.indexOf(part, offset);
+    if (found < 0) return false;
+    offset = found + part.length;
+  }
+  return text.slice(offset).endsWith(last);
+}

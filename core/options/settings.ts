@@ -1,8 +1,8 @@
 // The one table of settings. Options, flags, --help, environment variables and config keys all come from it.
 
 import { type Login, loginOf } from "../http/basic.ts";
-import { parseRuleFile } from "../policy/lists/reader.ts";
-import { parseRules, type Rule } from "../policy/rule.ts";
+import { parseRuleFile, toEnd } from "../policy/lists/reader.ts";
+import { parseRules } from "../policy/rule.ts";
 import { RuleList } from "../policy/rule_list.ts";
 import { type LoginSettings, SCHEME_NAMES } from "../route/login/scheme.ts";
 import type { PacSource } from "../route/pac/pac.ts";
@@ -11,7 +11,7 @@ import { entriesOf, many, naming, type Parsed, parseOptions, type Setting } from
 import type { ProxyOptions, ServeOptions, UserOptions } from "./types.ts";
 import * as read from "./values.ts";
 
-const rules = { value: "RULE", many: true, parse: (value: unknown): RuleList[] => [RuleList.of(rulesIn(value))] };
+const rules = { value: "RULE", many: true, parse: ruleLists };
 const ruleFiles = {
   value: "FILE",
   isFile: true,
@@ -126,8 +126,34 @@ export const SETTINGS = { ...RULES, ...CLIENTS, ...ROUTING, ...LIMITS, ...HOOKS 
 export type Settings = Parsed<typeof SETTINGS>;
 export type UserSettings = Parsed<typeof USER_SETTINGS>;
 
-function* rulesIn(value: unknown): Iterable<Rule> {
-  for (const item of read.listOf(value)) yield* parseRules(read.text(item));
+/** Rules as they stand in a config file. */
+export class WrittenRules {
+  readonly text: string;
+  readonly file: string;
+  readonly line: number;
+
+  constructor(text: string, { file, line }: { file: string; line: number }) {
+    this.text = text;
+    this.file = file;
+    this.line = line;
+  }
+
+  toString(): string {
+    return this.text;
+  }
+}
+
+/** One list for each file that the rules come from. */
+function ruleLists(value: unknown): RuleList[] {
+  const lists = new Map<string | undefined, RuleList>();
+  for (const item of read.listOf(value)) {
+    const { text, file, line } = item instanceof WrittenRules
+      ? item
+      : { text: read.text(item), file: undefined, line: 0 };
+    if (!lists.has(file)) lists.set(file, new RuleList(file));
+    for (const rule of parseRules(text)) lists.get(file)!.add(rule, line);
+  }
+  return [...lists.values()].map((list) => (toEnd(list.finish()), list));
 }
 
 function scheme(value: unknown): LoginSettings["scheme"] {

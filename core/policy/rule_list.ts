@@ -79,7 +79,7 @@ export class RuleList {
   }
 
   /** Builds the index, in steps between which the caller may let other work run. */
-  *finish(): Iterable<void> {
+  *finish(): Generator<void, void> {
     this.#closePage();
     for (const lengths of Object.values(this.prefixLengths)) lengths.sort((a, b) => b - a);
     const buckets = new Uint32Array(2 ** Math.ceil(Math.log2(this.size + 1)));

@@ -79,18 +79,18 @@ describe("run --isolate", () => {
     const [, dnsPort] = user.dns.address.split(":");
     const { stdout, stderr } = await user.run(
       [...ISOLATE, "--allow", "nothing.test"],
-      `printf '\\0\\0\\1\\0\\0\\1\\0\\0\\0\\0\\0\\0\\1a\\0\\0\\1\\0\\1' | nc -uw0 127.0.0.1 ${dnsPort}\n` + outcomes(
-        `nc -z 127.0.0.1 ${outside.port}`,
-        `curl -f --noproxy '' ${outside.url}`,
-        "curl -f --noproxy '*' http://secret.test/",
-        "getent hosts missed.test && false",
-        "grep -v '^Iface\\|^lo' /proc/net/route",
-        "ip link add dummy0 type dummy",
-        "umount /run || umount /etc/resolv.conf",
-        "nsenter -t 1 -n true && test $(ls /proc | grep -c '^[0-9]') -gt 12",
-      ),
+      `printf '\\0\\0\\1\\0\\0\\1\\0\\0\\0\\0\\0\\0\\1a\\0\\0\\1\\0\\1' | nc -uw0 127.0.0.1 ${dnsPort}\ngetent hosts missed.test >/dev/null\n` +
+        outcomes(
+          `nc -z 127.0.0.1 ${outside.port}`,
+          `curl -f --noproxy '' ${outside.url}`,
+          "curl -f --noproxy '*' http://secret.test/",
+          "grep -v '^Iface\\|^lo' /proc/net/route",
+          "ip link add dummy0 type dummy",
+          "umount /run || umount /etc/resolv.conf",
+          "test $(ls /proc | grep -c '^[0-9]') -gt 12",
+        ),
     );
-    assertEquals([answers(stdout), outside.peers.all, user.dns.questions.all], ["no no no no no no no no", [], []]);
+    assertEquals([answers(stdout), outside.peers.all, user.dns.questions.all], ["no no no no no no no", [], []]);
     assertMatch(stderr, /^secret.test:80 +denied .*not on the allow list; add it to --allow$/m);
     assertMatch(stderr, /^missed.test +looked up/m);
   });

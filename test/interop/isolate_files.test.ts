@@ -11,9 +11,9 @@ import { PAGE, site } from "./support.ts";
 const LOGIN = 'upstream = "http://u:hunter2@127.0.0.1:1"\n';
 
 /** `underpass run` in the user's project, with a shell in it that runs each line of its input. */
-async function inProject(user, flags, command = ["sh"]) {
+async function inProject(user, flags, command = ["sh"], env = {}) {
   const run = [...user.underpass, "run", "--dns", user.dns.address, "--log", "none", ...flags, "--", ...command];
-  const running = user.begin(run, {}, { cwd: `${user.home}/project` });
+  const running = user.begin(run, env, { cwd: `${user.home}/project` });
   let asked = 0;
   async function ask(...commands) {
     running.child.stdin.write(`echo ${++asked}: $( ${outcomes(...commands).replaceAll("\n", "; ")})\n`);
@@ -31,47 +31,137 @@ function replace(user, name, text) {
 
 describe("the files under --isolate", () => {
   test("follows the manual's recipe for an agent", async (t) => {
-    const manual = readFileSync(`${ROOT}docs/run.md`, "utf8");
+    const manual = readFileSync(`${ROOT}docs/guides/coding-agent.md`, "utf8");
     const [config] = manual.match(/(?<=```toml\n)[^`]*/);
     const name = ".config/underpass/agent.toml";
-    const user = await ordinaryUser(t, {
-      [name]: config,
-      [`${name}~`]: config,
-      ".bashrc": "",
-      ".ssh/id": "key",
-      ".netrc": "login",
-      "project/agent": "#!/bin/sh\nexec sh",
-      "tmp/theirs": "",
-    });
-    chmodSync(`${user.home}/project/agent`, 0o755);
-    const words = manual.match(/(?<=^underpass run )--config .*/m)[0].replace("~", user.home).split(" ");
     const { plainPort } = await site(t);
-    const agent = await inProject(user, [...words.slice(0, -2), "--allow-private", "127.0.0.1"], words.slice(-1));
+    async function workstation() {
+      const user = await ordinaryUser(t, {
+        [name]: config,
+        ".gitconfig": "[user]\nname = Ann\nemail = ann@a.test\n",
+        ".bashrc": "",
+        ".ssh/id": "key",
+        "project/agent": "#!/bin/sh\nexec sh",
+      });
+      chmodSync(`${user.home}/project/agent`, 0o755);
+      assertEquals((await user.begin(["sh", "-c", "git init -q project && mkfifo fifo"]).ended).status, 0);
+      return user;
+    }
+    const forbidden = [
+      [
+        "cat ~/.ssh/id",
+        "ln -s ~/.ssh/id link && cat link",
+        "cat /proc/self/root$HOME/.ssh/id",
+        "test -p ~/fifo",
+        "ls ~/bin",
+      ],
+      ["echo x >> ~/.bashrc", "touch ~/new", "ln ~/.bashrc linked", "echo >> ~/.gitconfig", "printenv GITHUB_TOKEN"],
+      ["grep -qa hunter[2] /proc/*/environ", `cat ~/${name}`, "touch .git/hooks/pre-commit", "git config core.pager x"],
+      [
+        "unshare -rm sh -c 'umount -l .git/hooks; touch .git/hooks/x'",
+        "unshare -rm sh -c 'umount -l ~; cat ~/.ssh/id'",
+      ],
+      ["mv .git/hooks .git/gone", "mv .git/config .git/old", "mv .git gone", "mv ../project ../gone"],
+    ].flat();
+    const [env, control] = [{ GITHUB_TOKEN: "hunter2" }, await workstation()];
+    const unconfined = await control.begin(["sh", "-c", outcomes(...forbidden)], env, {
+      cwd: `${control.home}/project`,
+    }).ended;
+    assertEquals(answers(unconfined.stdout), forbidden.map(() => "yes").join(" "));
+
+    const user = await workstation();
+    const words = manual.match(/(?<=^underpass run )--config .*/m)[0].replace("~", user.home).split(" ");
+    const agent = await inProject(user, [...words.slice(0, -2), "--allow-private", "127.0.0.1"], words.slice(-1), env);
     const get = `curl -f --noproxy '*' site.test:${plainPort} | grep '${PAGE}'`;
     const own = ["/tmp", "/var/tmp", "/dev/shm", "$TMPDIR"].map((folder) => `touch ${folder}/own-${plainPort}`);
-    assertEquals(
-      await agent.ask("git init . && touch made", "cat ~/.bashrc", "script -qc tty /dev/null", ...own),
-      "yes ".repeat(7).trim(),
-    );
-    const forbidden = [
-      ["echo x >> ~/.bashrc", "touch ~/new", "ln ~/.bashrc linked", "touch /dev/new", "ls ~/tmp/theirs", get],
-      ["cat ~/.ssh/id", "ln -s ~/.netrc link && cat link", "cat /proc/1/root$HOME/.netrc", "mkdir ~/.aws"],
-      [`cat ~/${name}`, `cat ~/${name}~`, `echo 'allow = "*"' > ~/${name}`, "mv ~/.config ~/gone"],
-      ["unshare -rm sh -c 'mount -o remount,bind,rw ~; touch ~/new'", "unshare -rm sh -c 'umount -l ~; cat ~/.netrc'"],
-    ].flat();
-    assertEquals(await agent.ask(...forbidden), forbidden.map(() => "no").join(" "));
+    const allowed = [
+      "touch made && git add made && git commit -m made",
+      'test "$(ls -A ~ | xargs)" = ".gitconfig project tmp"',
+      "script -qc tty /dev/null",
+      ...own,
+    ];
+    assertEquals(await agent.ask(...allowed), allowed.map(() => "yes").join(" "));
+    assertEquals(await agent.ask(get, ...forbidden), `no ${forbidden.map(() => "no").join(" ")}`);
 
-    replace(user, ".netrc", "new login");
     user.write(".aws/credentials", "key");
     replace(user, name, config.replace("allow = [", `allow = ["site.test:${plainPort}", `));
     await agent.says(/reloaded/);
-    assertEquals(await agent.ask(get, "cat ~/.netrc", "cat ~/.aws/credentials", `cat ~/${name}`), "yes no no no");
+    assertEquals(await agent.ask(get, "cat ~/.aws/credentials", `cat ~/${name}`), "yes no no");
     agent.child.stdin.end();
     const { stderr } = await agent.ended;
     assertNotMatch(stderr, /warning/);
     assertMatch(stderr, /^site.test:\d+ +denied .* add it to allow in \S+agent.toml$/m);
-    assertEquals([readdirSync(`${user.home}/tmp`), existsSync(`/tmp/own-${plainPort}`)], [["theirs"], false]);
-    assert(existsSync(`${user.home}/project/made`) && !existsSync(`${user.home}/.gnupg`));
+    assertEquals([readdirSync(`${user.home}/tmp`), existsSync(`/tmp/own-${plainPort}`)], [[], false]);
+    assert(existsSync(`${user.home}/project/made`));
+  });
+
+  test("keeps a list of hidden paths hidden when they are replaced, or made later", async (t) => {
+    const name = ".config/underpass/agent.toml";
+    const config = 'auto-reload = true\nhide = ["~/.ssh", "~/.aws", "~/.netrc"]';
+    const files = {
+      [name]: config,
+      [`${name}~`]: config,
+      ".bashrc": "",
+      ".ssh/id": "key",
+      ".netrc": "",
+      "project/a": "",
+      "tmp/theirs": "",
+    };
+    const user = await ordinaryUser(t, files);
+    const { ask, says } = await inProject(user, ["--isolate", "--config", `${user.home}/${name}`, "--writable", "."]);
+    await says(/--hide: ".*\.aws" does not exist/);
+    replace(user, ".netrc", "new login");
+    user.write(".aws/credentials", "key");
+    const hidden = [".ssh/id", ".netrc", ".aws/credentials", name, `${name}~`, "tmp/theirs"].map((path) =>
+      `cat ~/${path}`
+    );
+    assertEquals(
+      await ask("cat ~/.bashrc", "touch /dev/new", "mv ~/.config ~/gone", ...hidden),
+      `yes${" no".repeat(8)}`,
+    );
+  });
+
+  test("lets the deepest path decide, in any order and through a link", async (t) => {
+    const names = ["a/x", "a/b/x", "a/b/c/x", "a/b/c/d/x", "a/file", "a/real/x", "project/open", "project/p/q/x"];
+    const user = await ordinaryUser(t, Object.fromEntries(names.map((name) => [name, "text"])));
+    symlinkSync("real", `${user.home}/a/link`);
+    const rules = [["--hide", "../a"], ["--readable", "../a/b"], ["--writable", "../a/b/c"], ["--hide", "../a/b/c/d"], [
+      "--readable",
+      "../a/file",
+    ], ["--readable", "../a/link"]];
+    for (const flags of [rules.flat(), rules.toReversed().flat()]) {
+      const { ask } = await inProject(user, ["--isolate", ...flags]);
+      const paths = ["x", "b/x", "b/c/x", "b/c/d/x", "file", "link/x"].map((path) => `../a/${path}`);
+      assertEquals(await ask(...paths.map((path) => `grep text ${path}`)), "no yes yes no yes yes");
+      assertEquals(await ask(...paths.map((path) => `echo >> ${path}`)), "no no yes no no no");
+    }
+    const { ask } = await inProject(user, ["--isolate", "--readable", "p/q"]);
+    assertEquals(
+      await ask("touch open ../a/x", "cat p/q/x", "touch p/q/x", "mv p/q p/r", "mv p s"),
+      "yes yes no no no",
+    );
+  });
+
+  test("warns of a setting that protects less than it seems to", async (t) => {
+    const user = await ordinaryUser(t, {
+      "project/secrets/key": "",
+      "project/.env": "",
+      "project/hooks/a": "",
+      "etc/c.toml": 'hide = ".env"',
+      ".ssh/id": "",
+    });
+    const prepare = "git init -q && git add secrets && ln hooks/a twin && chmod 600 ../.ssh/id && ln ../.ssh/id id";
+    await user.begin(["sh", "-c", prepare], {}, { cwd: `${user.home}/project` }).ended;
+    const paths = ["--hide", "secrets", "--hide", ".env", "--hide", "~", "--writable", ".", "--readable", "hooks"];
+    const { lines } = await inProject(user, ["--isolate", "--config", "../etc/c.toml", ...paths]);
+    await lines.stderr.find((line) => /git tracks/.test(line));
+    assertEquals(lines.stderr.all.map((line) => line.replaceAll(user.home, "~").replace(/^underpass: |,.*/g, "")), [
+      'warning: ../etc/c.toml:1: hide: ".env" means "~/etc/.env"',
+      'warning: "~/.ssh/id" has another hard link',
+      'warning: "~/project/hooks/a" has another hard link',
+      '--hide: "~/etc/.env" does not exist',
+      'warning: git tracks "~/project/secrets"',
+    ]);
   });
 
   test("keeps the working folder readable, and no more, if it is not named", async (t) => {
@@ -142,7 +232,12 @@ describe("the files under --isolate", () => {
         [["--hide", "open"], /--hide goes with --isolate/],
         [[...ISOLATE, "--writable", "missing"], /does not exist/],
         [[...ISOLATE, "--hide", "secret"], /key" has another hard link/],
-        [[...ISOLATE, "--hide", "."], /the command needs/],
+        [[...ISOLATE, "--hide", "open", "--readable", "open"], /also given as/],
+        [[...ISOLATE, "--hide", "**/.env"], /is a pattern/],
+        [[...ISOLATE, "--hide", "~/open/*"], /is a pattern/],
+        [[...ISOLATE, "--readable", "missing"], /the command could make it/],
+        [[...ISOLATE, "--readable", "link"], /is a link, which the command could replace/],
+        [[...ISOLATE, "--hide", ".", "--readable", "open"], /the command needs/],
         [[...ISOLATE, "--writable", ".", "--hide", "link"], /is a link, which the command could replace/],
         [[...ISOLATE, "--auto-reload", "--allow-file", "allow.txt"], /move the file to a folder of its own/],
       ]

@@ -98,9 +98,16 @@ function assertNoRouteOut() {
 
 export const ISOLATE = ["--isolate", "--log", "none"];
 
-/** A script that prints whether each of the commands succeeds. */
+/**
+ * A script that prints "yes" or "no" for each command's success. One that the shell could not read or start, or that a
+ * signal ended, has tried nothing, and gets "not-run".
+ */
 export function outcomes(...commands) {
-  return commands.map((command) => `(${command}) >/dev/null 2>&1 && echo yes || echo no`).join("\n");
+  return commands.map((command) => {
+    const quoted = `'${command.replaceAll("'", "'\\''")}'`;
+    const attempt = `if sh -nc ${quoted}; then (${command}) >/dev/null 2>&1; else (exit 127); fi`;
+    return `${attempt}; s=$?; if [ $s = 0 ]; then echo yes; elif [ $s -lt 126 ]; then echo no; else echo not-run; fi`;
+  }).join("\n");
 }
 
 export function answers(stdout) {

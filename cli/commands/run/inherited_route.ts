@@ -8,7 +8,7 @@ import { authority, parseTarget, type Target } from "../../../core/policy/target
 import { quote } from "../../../core/text.ts";
 import type { ServeOptions } from "../../../mod.ts";
 import { say } from "../../output/streams.ts";
-import { httpsProxy, proxyIn, variable } from "../../system/variables.ts";
+import { fitsWildcards, httpsProxy, proxyIn, variable } from "../../system/variables.ts";
 
 type Matcher = (target: Target) => boolean;
 
@@ -57,16 +57,6 @@ function byRules(rules: Rule[]): Matcher {
 function byWildcards(pattern: string, portsText: string): Matcher {
   const ports = parsePorts(portsText);
   const isForAddresses = /^\d[\d.*]*$/.test(pattern);
-  const [first, ...others] = pattern.split("*");
-  const last = others.pop()!;
-  return ({ host, address, port }) => {
-    if (isForAddresses && !address || !hasPort(ports, port) || !host.startsWith(first)) return false;
-    let offset = first.length;
-    for (const part of others) {
-      const found = host.indexOf(part, offset);
-      if (found < 0) return false;
-      offset = found + part.length;
-    }
-    return host.slice(offset).endsWith(last);
-  };
+  return ({ host, address, port }) =>
+    Boolean(address || !isForAddresses) && hasPort(ports, port) && fitsWildcards(host, pattern);
 }

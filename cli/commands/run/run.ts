@@ -7,21 +7,24 @@ import { LOOPBACK_RULES } from "../../../core/policy/rule.ts";
 import { startProxy } from "../../../library/serve.ts";
 import type { ProxyRecord, ServeOptions } from "../../../mod.ts";
 import { type Delivery, type Inside, isolatingRuntime, startIsolated } from "../../isolate/outside/isolated.ts";
+import type { Unrecorded } from "../../isolate/outside/unrecorded.ts";
 import { RecordLog } from "../../output/log.ts";
 import { reportRouting } from "../../output/routing.ts";
-import { stderr } from "../../output/streams.ts";
+import { say, stderr } from "../../output/streams.ts";
 import type { Args } from "../../settings/args.ts";
 import { describeLists } from "../../settings/load.ts";
 import { Reloader } from "../../settings/reloader.ts";
 import type { Gathered } from "../../settings/sources.ts";
 import { type ChildOptions, loadStarter, SignalRelay } from "../../system/child.ts";
 import { dieOfInterrupt, onSignal } from "../../system/signals.ts";
-import { variable } from "../../system/variables.ts";
+import { isAmong, variable } from "../../system/variables.ts";
 import { check } from "../check.ts";
 import { drain } from "./drain.ts";
 import { inheritedRoute } from "./inherited_route.ts";
 import { Report } from "./report.ts";
 import { Requests } from "./requests.ts";
+import { beginSummary, type Summary } from "./summary.ts";
+import { prepareTable } from "./table.ts";
 import { commandEnvironment } from "./tool_variables.ts";
 
 export async function runCommand({ flags, afterDashes: command }: Args): Promise<number> {
@@ -32,11 +35,16 @@ export async function runCommand({ flags, afterDashes: command }: Args): Promise
   const reloader = new Reloader(flags);
   const settings = await reloader.load();
   await settings.blame(() => refuseUnusable(settings));
+  for (const warning of warningsOf(settings)) say(`warning: ${warning}`);
   if (flags.check) return check(settings);
 
   describeLists(settings, { onlyIfOdd: true });
-  const { isolate: isIsolated = false, failOnDeny } = settings.run;
-  const report = new Report({ isIsolated, allowListIn: allowListIn(settings, flags) });
+  const { isolate: isIsolated = false, failOnDeny, expectDeny, hideEnv, summary: summaryFile } = settings.run;
+  const report = new Report({ isIsolated, allowListIn: allowListIn(settings, flags), expectDeny });
+  const showTable = prepareTable();
+  const writeSummary = await settings.blame(() =>
+    summaryFile ? beginSummary(summaryFile, isIsolated ? "isolated" : "variables") : undefined
+  );
   const log = new RecordLog(stderr);
   await settings.blame(() => log.configure(settings));
   for (const signal of ["SIGHUP", "SIGUSR1"] as const) onSignal(signal, () => log.reopen());
@@ -59,7 +67,7 @@ export async function runCommand({ flags, afterDashes: command }: Args): Promise
 
   const login = loginOf(options);
   const environment = (inside?: Inside): ChildOptions["env"] =>
-    commandEnvironment(withLogin(server.url, login), inside);
+    commandEnvironment(withLogin(server.url, login), { inside, hidden: hideEnv });
   const signals = new SignalRelay();
   const isolated = isIsolated
     ? await startIsolated(command, { url: server.url, login, engine, settings, environment })
@@ -80,21 +88,44 @@ export async function runCommand({ flags, afterDashes: command }: Args): Promise
     hasUndelivered: () => requests.hasUndelivered(),
     isImpatient: () => signals.isImpatient,
   };
-  const misses = isolated ? await isolated.close(delivery) : void await drain(server, delivery);
+  const unrecorded = isolated ? await isolated.close(delivery) : void await drain(server, delivery);
   await server.close({ grace: 0 });
   await log.flush();
-  report.print(misses, { isWatching: engine.state.config.everyone.policy.allow.isDefault });
+  const summary = report.summary(unrecorded, {
+    isWatching: engine.state.config.everyone.policy.allow.isDefault,
+    status,
+  });
+  showTable(summary);
+  writeSummary?.(summary);
   if (signal === "SIGINT" && await signals.sharesInterrupt()) await stderr.flush().then(dieOfInterrupt);
-  return status === 0 && failOnDeny ? report.statusForRefusals(misses) : status;
+  return status === 0 && failOnDeny ? statusForRefusals(summary, unrecorded) : status;
 }
 
-function allowListIn({ options, config }: Gathered, flags: Args["flags"]): string | undefined {
+function statusForRefusals({ unexpectedRefusals }: Summary, unrecorded: Unrecorded | undefined): number {
+  const reasons = [
+    ...unexpectedRefusals > 0 ? [`${unexpectedRefusals} refused`] : [],
+    ...unrecorded?.isReconciled === false ? ["not every connection could be judged"] : [],
+  ];
+  if (reasons.length === 0) return 0;
+  say(`failing because of --fail-on-deny: ${reasons.join(", and ")}`);
+  return 1;
+}
+
+function warningsOf({ run: { isolate, hideEnv }, runWarnings }: Gathered): string[] {
+  const isUnbound = !isolate && isAmong("https_proxy", hideEnv);
+  return [
+    ...runWarnings,
+    ...isUnbound ? ["--hide-env hides the proxy variables, so without --isolate no program uses the proxy"] : [],
+  ];
+}
+
+function allowListIn({ options, configs: [config] }: Gathered, flags: Args["flags"]): string | undefined {
   if (flags.allow || options.allow === undefined) return undefined;
   return variable("UNDERPASS_ALLOW") === undefined ? `allow in ${config}` : "UNDERPASS_ALLOW";
 }
 
 function refuseWithoutIsolation({ run }: Gathered): void {
-  const needy = (["publish", "allowSocket", "writable", "hide"] as const).find((name) => run[name]);
+  const needy = (["publish", "allowSocket", "writable", "readable", "hide"] as const).find((name) => run[name]);
   if (needy && !run.isolate) throw usageError(`\`${needy}\` goes with --isolate`);
 }
 

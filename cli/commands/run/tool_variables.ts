@@ -3,21 +3,27 @@
 import process from "node:process";
 import type { Inside } from "../../isolate/outside/isolated.ts";
 import { ownCommand } from "../../system/self.ts";
+import { isAmong, without } from "../../system/variables.ts";
 
 type Environment = Record<string, string | undefined>;
 
 /** Exceptions, other proxies and our own logins would all be ways round this proxy. */
 const WITHHELD =
-  /^(?:(?:no|all|ftp|https?|grpc|no_grpc|pip)_proxy|(?:npm_config|yarn)_(?:https?[_-]|no[_-]?)?proxy|UNDERPASS_(?:UPSTREAM|UPSTREAM_USER|USER|PAC))$/i;
+  /^(?:(?:no|all|ftp|https?|grpc|no_grpc|pip)_proxy|(?:npm_config|yarn)_(?:https?[_-]|no[_-]?)?proxy|UNDERPASS_(?:UPSTREAM|UPSTREAM_USER|USER|PAC|SUMMARY))$/i;
 /** Python's httpx does not start if an address here is in brackets. */
 const OWN_LOOPBACK = ["localhost", ".localhost", "127.0.0.1", "127.0.0.0/8", "::1", "0.0.0.0"];
 const JAVA_LOOPBACK = ["localhost", "*.localhost", "127.*", "[::1]", "0.0.0.0"];
 
 /** With `inside` the command is isolated: loopback is its own, and ssh needs no help. */
-export function commandEnvironment(url: string, inside?: Inside): Environment {
+export function commandEnvironment(
+  url: string,
+  { inside, hidden }: { inside?: Inside; hidden?: string[] },
+): Environment {
   const exceptions = inside && [...new Set([...OWN_LOOPBACK, ...inside.ownHosts])].join(",");
   const javaExceptions = inside ? [...new Set([...JAVA_LOOPBACK, ...inside.ownHosts])].join("|") : "";
-  const inherited = Object.fromEntries(Object.entries(process.env).filter(([name]) => !WITHHELD.test(name)));
+  const inherited = Object.fromEntries(
+    Object.entries(without(process.env, hidden)).filter(([name]) => !WITHHELD.test(name)),
+  );
   // Capture needs no tool to be switched over, and one that is would behave differently: it would pass by its mocks.
   const needsSwitches = !inside?.isCaptured;
   const proxies = [
@@ -27,16 +33,19 @@ export function commandEnvironment(url: string, inside?: Inside): Environment {
     needsSwitches ? ["grpc_proxy"] : [],
   ].flat();
   const hasJavaProxy = /\.proxyHost=/.test(inherited.JAVA_TOOL_OPTIONS ?? "");
-  return {
+  const forGit = withGitSetting(inherited, "http.proxy", url);
+  // git does not start with only some of these.
+  const skipsGit = ["https_proxy", ...Object.keys(forGit)].some((name) => isAmong(name, hidden));
+  return without({
     ...inherited,
     ...Object.fromEntries(proxies.map((name) => [name, url])),
     ...needsSwitches && { NODE_USE_ENV_PROXY: "1" },
     // npm passes over an empty variable, and would take the exceptions in its own config.
     npm_config_noproxy: exceptions ?? "nothing.invalid",
     ...(needsSwitches || hasJavaProxy) && forJava(inherited, new URL(url), javaExceptions),
-    ...withGitSetting(inherited, "http.proxy", url),
+    ...!skipsGit && forGit,
     ...exceptions ? { NO_PROXY: exceptions, no_proxy: exceptions } : forGitOverSsh(inherited),
-  };
+  }, hidden);
 }
 
 /** Java prints this variable, so no login goes in it. Of two settings, the later holds. */

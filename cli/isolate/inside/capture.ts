@@ -2,7 +2,7 @@
 
 import { existsSync, readFileSync } from "node:fs";
 import { messageOf } from "../../../core/errors.ts";
-import type { Capture, Programs } from "../orders.ts";
+import type { Capture, Programs } from "../helper_protocol.ts";
 import { type Family, OWN_ADDRESSES } from "../redirect.ts";
 import { execute } from "./execute.ts";
 import { FAMILIES, rulesFor } from "./ruleset.ts";

@@ -2,7 +2,7 @@
 
 import { existsSync, readFileSync } from "node:fs";
 import { type Endpoint, STATES, tcpSockets } from "../../system/tcp_table.ts";
-import type { Counts } from "../orders.ts";
+import type { Counts } from "../helper_protocol.ts";
 import type { Family } from "../redirect.ts";
 import { execute } from "./execute.ts";
 import { FAMILIES } from "./ruleset.ts";

@@ -1,7 +1,8 @@
 // An open socket, file or folder of the host would lead round the rules and the mounts. A pipe, as of `<(...)`, cannot.
 
-import { closeSync, readdirSync, readFileSync, readlinkSync } from "node:fs";
+import { closeSync, openSync, readdirSync, readFileSync, readlinkSync, readSync } from "node:fs";
 import { codeOf } from "../../../adapters/errors.ts";
+import type { StandardInput } from "../helper_protocol.ts";
 
 const O_CLOEXEC = 0o2000000;
 
@@ -9,6 +10,15 @@ const O_CLOEXEC = 0o2000000;
 export function withholdDescriptors(): void {
   const withhold = "Deno" in globalThis ? loadCloseOnExec() : closeSync;
   for (const descriptor of readdirSync("/proc/self/fd").map(Number).filter(wouldLeak)) withhold(descriptor);
+}
+
+/** The runtimes cannot seek, so it reads up to the position. */
+export function openInput({ path, position }: StandardInput): number {
+  const [descriptor, buffer] = [openSync(path, "r"), new Uint8Array(2 ** 20)];
+  for (let left = position, length = 1; left > 0 && length > 0; left -= length) {
+    length = readSync(descriptor, buffer, 0, Math.min(left, buffer.length), null);
+  }
+  return descriptor;
 }
 
 function wouldLeak(descriptor: number): boolean {

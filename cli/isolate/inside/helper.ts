@@ -9,13 +9,15 @@ import { codeOf } from "../../../adapters/errors.ts";
 import { BACKLOG } from "../../../adapters/runtime.ts";
 import { ignore, messageOf, usageError } from "../../../core/errors.ts";
 import { stderr } from "../../output/streams.ts";
+import { attempt } from "../../system/attempt.ts";
 import { type Child, loadStarter, PASSED_SIGNALS } from "../../system/child.ts";
 import { onSignal } from "../../system/signals.ts";
 import { ownersOf } from "../../system/socket_owners.ts";
-import { type Order, RECEIPT, type Reply } from "../orders.ts";
+import { type HelperCall, RECEIPT, type Reply } from "../helper_protocol.ts";
 import { capture } from "./capture.ts";
 import { countAlso, type Counting, countQueued, readCounts } from "./counts.ts";
-import { withholdDescriptors } from "./descriptors.ts";
+import { openInput, withholdDescriptors } from "./descriptors.ts";
+import { execute } from "./execute.ts";
 import { endLeftovers, hasLeftovers } from "./leftovers.ts";
 
 let counting: Counting = { families: [] };
@@ -25,13 +27,13 @@ let onReceipt = ignore;
 
 export async function helperCommand(): Promise<number> {
   if (!process.send) throw usageError("only run --isolate starts this");
-  // A signal for the command reaches it directly, or as an order. With handlers here, it starts with none ignored.
+  // A signal for the command reaches it directly, or by a call. With handlers here, it starts with none ignored.
   for (const signal of PASSED_SIGNALS) onSignal(signal, ignore);
   const start = await loadStarter();
-  process.on("message", (order: Order | typeof RECEIPT) => {
-    if (order === RECEIPT) return onReceipt();
-    const { id } = order;
-    obey(order, start).then(
+  process.on("message", (call: HelperCall | typeof RECEIPT) => {
+    if (call === RECEIPT) return onReceipt();
+    const { id } = call;
+    answer(call, start).then(
       (result) => send({ id, result }),
       (error) => send({ id, error: messageOf(error), code: codeOf(error) }),
     );
@@ -41,7 +43,10 @@ export async function helperCommand(): Promise<number> {
   return 1;
 }
 
-async function obey({ id, name, detail }: Order, start: Awaited<ReturnType<typeof loadStarter>>): Promise<unknown> {
+async function answer(
+  { id, name, detail }: HelperCall,
+  start: Awaited<ReturnType<typeof loadStarter>>,
+): Promise<unknown> {
   switch (name) {
     case "capture": {
       const captured = capture(detail);
@@ -69,10 +74,17 @@ async function obey({ id, name, detail }: Order, start: Awaited<ReturnType<typeo
     case "run": {
       if (detail.privateFolder) chmodSync(detail.privateFolder, 0o700);
       withholdDescriptors();
-      command = start(detail.command, detail);
+      const { env, cwd, input } = detail;
+      command = start(detail.command, {
+        env,
+        cwd,
+        stdio: [input ? openInput(input) : "inherit", "inherit", "inherit"],
+      });
       const ending = await command.ended.finally(() => stderr.flush());
       return { ...ending, hasLeftovers: hasLeftovers() };
     }
+    case "succeeds":
+      return attempt(() => execute(detail[0], detail.slice(1))) !== undefined;
     case "signal":
       return command?.kill(detail);
     case "findOwners":

@@ -3,7 +3,7 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import { parseLocalAddress } from "../../../core/policy/address.ts";
 import type { Endpoint } from "../../system/tcp_table.ts";
-import type { Counts } from "../orders.ts";
+import type { Counts } from "../helper_protocol.ts";
 import type { HelperLink } from "./helper_link.ts";
 
 /** Twice what the kernel tells apart in its two families. */

@@ -1,4 +1,4 @@
-// Gives the helper its orders. Nothing that it says or hands out is trusted: every connection still meets the rules.
+// Calls the helper. Nothing that it says or hands out is trusted: every connection still meets the rules.
 
 import type { ChildProcess } from "node:child_process";
 import dgram from "node:dgram";
@@ -8,13 +8,13 @@ import type { Listener, OnSocket } from "../../../adapters/runtime.ts";
 import { ignore } from "../../../core/errors.ts";
 import type { Socket } from "../../../core/network.ts";
 import type { Endpoint } from "../../system/tcp_table.ts";
-import { type Orders, RECEIPT, type Reply } from "../orders.ts";
+import { type HelperCalls, RECEIPT, type Reply } from "../helper_protocol.ts";
 
-/** For the helper to start, and for each order but `run`. */
+/** For the helper to start, and for each call but `run`. */
 const TIMEOUT_MS = 30_000;
 
 interface Waiting {
-  /** Takes the socket that was ordered. Gives false for any other. */
+  /** Takes the socket that was asked for. Gives false for any other. */
   take?(handle: unknown): boolean;
   settle(reply: Omit<Reply, "id">): void;
 }
@@ -22,7 +22,7 @@ interface Waiting {
 export class HelperLink {
   readonly #process: ChildProcess;
   readonly #waiting = new Map<number, Waiting>();
-  #orders = 0;
+  #calls = 0;
   #hasEnded = false;
   /** Rejects if the sandbox could not be made. */
   readonly started: Promise<unknown> = this.#reply(0, TIMEOUT_MS);
@@ -36,15 +36,15 @@ export class HelperLink {
     });
   }
 
-  ask<Name extends keyof Orders>(
+  ask<Name extends keyof HelperCalls>(
     name: Name,
-    detail: Parameters<Orders[Name]>[0],
+    detail: Parameters<HelperCalls[Name]>[0],
     take?: Waiting["take"],
-  ): Promise<ReturnType<Orders[Name]>> {
+  ): Promise<ReturnType<HelperCalls[Name]>> {
     if (this.#hasEnded) return Promise.reject(new Error("the helper has ended"));
-    const id = ++this.#orders;
+    const id = ++this.#calls;
     this.#process.send({ id, name, detail }, ignore);
-    return this.#reply(id, name === "run" ? undefined : TIMEOUT_MS, take) as Promise<ReturnType<Orders[Name]>>;
+    return this.#reply(id, name === "run" ? undefined : TIMEOUT_MS, take) as Promise<ReturnType<HelperCalls[Name]>>;
   }
 
   listen(endpoint: Endpoint, onSocket: OnSocket): Promise<Pick<Listener, "close">> {

@@ -14,15 +14,17 @@ import { flush } from "../../output/flush.ts";
 import { say, stderr } from "../../output/streams.ts";
 import type { Gathered } from "../../settings/sources.ts";
 import type { Child, ChildOptions, Ending } from "../../system/child.ts";
+import { without } from "../../system/variables.ts";
 import { dialledBy, OWN_ADDRESSES } from "../redirect.ts";
-import { type Misses, reconcile, whatIsNotCaptured } from "./misses.ts";
+import { reconcile, type Unrecorded, whatIsNotCaptured } from "./unrecorded.ts";
 import { isInBlock, PUBLIC_BLOCK, standsForNoName } from "./names.ts";
 import { InnerNetwork } from "./network.ts";
+import { warnOfBunPreload, warnOfTrackedFiles } from "./pitfalls.ts";
 import { carriedPorts, portsHeldInVain } from "./ports.ts";
 import { Published } from "./publish.ts";
 import { startSandbox } from "./sandbox/bubblewrap.ts";
 import { innerHosts, namesIn } from "./sandbox/etc.ts";
-import { watchCovers } from "./sandbox/lost_covers.ts";
+import { watchMounts } from "./sandbox/lost_mounts.ts";
 import { checkReload } from "./sandbox/own_files.ts";
 import { privateRunFolder } from "./sandbox/run_folder.ts";
 import { checkSystem, findPrograms, whyNoListener } from "./sandbox/system.ts";
@@ -60,7 +62,7 @@ export interface Isolated extends Child {
   /** Names the program behind each connection that was accepted inside. */
   findOwners(ends: Ends[]): Promise<(string | null)[]>;
   /** Ends all that the command left running, and waits until each of its connections is carried or recorded. */
-  close(delivery: Delivery): Promise<Misses>;
+  close(delivery: Delivery): Promise<Unrecorded>;
 }
 
 /** The runtime for the proxy of such a run. It dials no address that stands for a name, unless an outer run gave it. */
@@ -84,30 +86,38 @@ export async function startIsolated(command: string[], isolation: Isolation): Pr
   await published.listen(publish);
 
   const programs = findPrograms();
-  const { helper, view, covers } = await startSandbox({ command, settings, programs });
-  const stopWatching = watchCovers(covers);
+  const { helper, view, input } = await startSandbox({ command, settings, programs });
+  const stopWatching = watchMounts(view.fragile);
   const capture = await helper.ask("capture", programs);
   const network = new InnerNetwork(helper, engine, { captured: capture.families, login });
   await network.open(url, carried).catch((error) => {
     throw whyNoListener(error);
   });
   published.open(helper);
+  const unprivileged = (
+    words: string[],
+  ): string[] => [...programs.setpriv ? [programs.setpriv, ...DROP_CAPABILITIES] : [], ...words];
+  const succeeds = (words: string[]): Promise<boolean> => helper.ask("succeeds", unprivileged(words));
+  const tracked = await warnOfTrackedFiles(settings.run.hide ?? [], { view, succeeds });
+  [...warnOfBunPreload(), ...view.notes, ...tracked].forEach(say);
   if (capture.problem) say(`warning: ${whatIsNotCaptured(capture)}`);
   await stderr.flush();
 
   let [hasLeftovers, hasFailed] = [false, false];
   const ended = helper.ask("run", {
-    command: [...programs.setpriv ? [programs.setpriv, ...DROP_CAPABILITIES] : [], ...command],
+    command: unprivileged(command),
     env: {
       ...isolation.environment({
         ownHosts: [...Object.values(OWN_ADDRESSES), ...ownNames.keys()],
         isCaptured: capture.families.length > 0,
       }),
-      // It is the working folder, say, and has to stay in sight.
-      ...settings.run.writable && view.accessTo(realpathSync(tmpdir())) === "read" && { TMPDIR: "/var/tmp" },
+      // It may be hidden, or be the working directory, which has to stay in sight.
+      ...["read", "none"].includes(view.accessTo(realpathSync(tmpdir()))) &&
+        without({ TMPDIR: "/var/tmp" }, settings.run.hideEnv),
     },
     cwd: process.cwd(),
     privateFolder: privateRunFolder(),
+    input,
   }).then((ending): Ending => {
     [hasLeftovers, hasFailed] = [ending.hasLeftovers, ending.status !== 0];
     return { status: Number(ending.status) & 0xff, signal: ending.signal };
@@ -127,15 +137,15 @@ export async function startIsolated(command: string[], isolation: Isolation): Pr
     async close({ isSending, hasUndelivered, isImpatient }) {
       const isOver = (): boolean => engine.connections.size === 0;
       if (hasLeftovers) await flush({ isOver, isHeldUp: isSending, isImpatient });
-      const misses = await reconcile(helper, { network, capture, published: publish });
+      const unrecorded = await reconcile(helper, { network, capture, published: publish });
       await flush({ isOver, isHeldUp: hasUndelivered, isImpatient });
-      if (hasLeftovers) misses.notes.push("the command left processes running, which have been ended");
-      if (hasFailed) misses.notes.push(...await portsHeldInVain(carried));
+      if (hasLeftovers) unrecorded.notes.push("the command left processes running, which have been ended");
+      if (hasFailed) unrecorded.notes.push(...await portsHeldInVain(carried));
       await helper.end();
       stopWatching();
       reclaimTerminal();
       await published.close(isImpatient);
-      return misses;
+      return unrecorded;
     },
   };
 }

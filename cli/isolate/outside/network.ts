@@ -10,7 +10,7 @@ import { isLoopback, parseAddress } from "../../../core/policy/address.ts";
 import type { Target } from "../../../core/policy/target.ts";
 import type { Engine } from "../../../core/server/engine.ts";
 import type { Endpoint } from "../../system/tcp_table.ts";
-import type { Counts } from "../orders.ts";
+import type { Counts } from "../helper_protocol.ts";
 import { CAPTURE_PORTS, dialledBy, type Family, OWN_ADDRESSES } from "../redirect.ts";
 import { Attempts, keyOf } from "./attempts.ts";
 import { DnsServer } from "./dns_server.ts";

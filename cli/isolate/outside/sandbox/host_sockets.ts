@@ -13,6 +13,8 @@ import type { View } from "./view.ts";
 const HOME_PLACES = [".ssh", ".gnupg", ".docker", ".colima", ".lima", ".rd", ".1password"];
 /** For each place that is searched. The nearest entries come first. */
 const SEARCH = { depth: 3, entries: 5000 };
+/** Each cover is a mount, and bubblewrap reads all mounts again for each. It takes 9,000 arguments at most. */
+const [FEW_SOCKETS, CROWD, MAX_COVERED] = [256, 32, 2500];
 
 /** Gives the function that clears up after sockets that have gone since, and says whether any has. */
 export function hideSockets(view: View, except: readonly string[]): () => boolean {
@@ -22,16 +24,50 @@ export function hideSockets(view: View, except: readonly string[]): () => boolea
     return { real, written: `${realpathSync(dirname(resolve(path)))}/${basename(path)}` };
   });
   const sockets = new Set([...new Set(candidates(view.mounts))].flatMap((path) => socketAt(path) ?? []));
-  const covered = [...new Set([...sockets].flatMap((path) => view.namesOf(path)))]
+  const exposed = [...new Set([...sockets].flatMap((path) => view.namesOf(path)))]
     .filter((path) => !opened.some(({ real }) => real === path));
+  const covered = exposed.length > FEW_SOCKETS ? leaveOutCrowds(view, exposed) : exposed;
+  if (covered.length > MAX_COVERED) {
+    throw usageError(
+      `--isolate cannot cover ${covered.length} Unix sockets one by one, such as ${
+        quote(covered[0])
+      }; hide their directory with \`hide\``,
+    );
+  }
   for (const path of covered) view.add(path, undefined, ["--ro-bind", "/dev/null", path]);
   for (const { real, written } of opened) {
     for (const path of new Set([real, written])) {
       if (!view.isVisible(path)) view.add(path, undefined, ["--bind", real, path]);
     }
+    if (!view.isVisible(real) || !view.isVisible(written)) view.fragile.push({ path: real, kind: "socket" });
   }
   const searchedAt = Date.now();
   return () => covered.filter((path) => !socketAt(path)).map((path) => clear(path, searchedAt)).length > 0;
+}
+
+/** Rebuilds each directory that is crowded with sockets without them. Gives those that are still to be covered. */
+function leaveOutCrowds(view: View, sockets: string[]): string[] {
+  const byFolder = new Map<string, { socket: string; entry: string }[]>();
+  const counts = new Map<string, number | undefined>();
+  const sizeOf = (folder: string): number | undefined =>
+    counts.get(folder) ?? counts.set(folder, attempt(() => readdirSync(folder).length)).get(folder);
+  for (const socket of sockets) {
+    // Many programs give each socket a directory of its own.
+    const entry = sizeOf(dirname(socket)) === 1 ? dirname(socket) : socket;
+    if (!byFolder.has(dirname(entry))) byFolder.set(dirname(entry), []);
+    byFolder.get(dirname(entry))!.push({ socket, entry });
+  }
+  return [...byFolder].flatMap(([folder, found]) => {
+    const wasWritable = view.accessTo(folder) === "write";
+    const isLeftOut = found.length > CROWD && view.isVisible(folder) &&
+      view.leaveOut(folder, found.map(({ entry }) => entry));
+    if (isLeftOut && wasWritable) {
+      view.notes.push(
+        `warning: ${quote(folder)} holds ${found.length} Unix sockets, so the command can make no new file in it`,
+      );
+    }
+    return isLeftOut ? [] : found.map(({ socket }) => socket);
+  });
 }
 
 /** To cover what is no longer there, bubblewrap makes an empty file on the host, and the folders for it. */

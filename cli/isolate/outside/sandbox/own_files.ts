@@ -10,27 +10,26 @@ import { quote } from "../../../../core/text.ts";
 import { filesOf, isReloaded, type OwnFile } from "../../../settings/files.ts";
 import type { Gathered } from "../../../settings/sources.ts";
 import { attempt } from "../../../system/attempt.ts";
-import type { Cover } from "./lost_covers.ts";
 import { isBelow, isLink, realPathOf, stepsTo, userMayChange } from "./paths.ts";
 import type { View } from "./view.ts";
-import { temporaryFolders } from "./writable.ts";
+import { temporaryFolders } from "./read_only.ts";
 
 const SECRET_FILES = ["htpasswd", "tlsKey"];
 const MAY_HOLD_A_LOGIN = /@|\\[uUx]|password|^\s*["']?(?:upstream-)?user\b/m;
 
-/** Gives the covers that the host could remove. */
-export function protectFiles(view: View, settings: Gathered, writable: readonly string[]): Cover[] {
+export function protectFiles(view: View, settings: Gathered, writable: readonly string[]): void {
   const files = realFiles(settings);
   const needed = [process.cwd(), homedir(), ...temporaryFolders(), ...writable];
   for (const file of files.filter(isReloaded)) {
-    for (const folder of foldersOf(file.path).filter((folder) => view.canChange(folder) || view.canChange(file.path))) {
+    const isChangeable = view.canChange(realPathOf(resolve(file.path)));
+    for (const folder of foldersOf(file.path).filter((folder) => isChangeable || view.canChange(folder))) {
       const isFree = !needed.some((path) => isBelow(path, folder));
       if (isFree && (settings.autoReload || isSetAside(folder, files))) {
         for (const name of view.namesOf(folder)) view.show(name, "read");
       } else if (settings.autoReload) throw cannotReload(file.path);
     }
   }
-  return files.flatMap((file) => protect(view, file, settings));
+  for (const file of files) protect(view, file, settings);
 }
 
 /** Throws if the command could have had a hand in these settings, or could read a secret of theirs. */
@@ -40,13 +39,13 @@ export function checkReload(view: View, { before, after }: Record<"before" | "af
     throw usageError(`\`${name}\`: under --isolate, another file takes a restart`);
   }
   for (const { path } of realFiles(after).filter(isReloaded)) {
-    const real = realPathOf(path);
+    const real = realPathOf(resolve(path));
     if ([...foldersOf(path), real].some((place) => view.canChange(place))) throw cannotReload(path);
     if (statSync(real).nlink > 1 && userMayChange(real)) throw hardLinked(path);
   }
 }
 
-function protect(view: View, { name, path }: OwnFile, { autoReload }: Gathered): Cover[] {
+function protect(view: View, { name, path }: OwnFile, { autoReload }: Gathered): void {
   if (/(?:^|\/)(?!\.\.?\/)[^/]+\/+(?:\.\/+)*\.\.(?:\/|$)/.test(path)) {
     throw usageError(`${quote(path)} has ".." behind a folder, which the command could replace; write it without`);
   }
@@ -67,7 +66,8 @@ function protect(view: View, { name, path }: OwnFile, { autoReload }: Gathered):
   if (!isSecret) {
     const isAtRisk = view.canChange(real) || view.canChange(dirname(real));
     for (const alias of isAtRisk ? view.namesOf(real) : []) view.show(alias, "read");
-    return isAtRisk ? [{ path: real, loss: "change" }] : [];
+    if (isAtRisk) view.fragile.push({ path: real, kind: "read-only" });
+    return;
   }
   // A link that is swapped, as in a Kubernetes volume, leads to a new file in a new folder beside it.
   const links = steps.filter((step) => isLink(step) && isBelow(real, dirname(step)) && realPathOf(step) === real);
@@ -76,7 +76,7 @@ function protect(view: View, { name, path }: OwnFile, { autoReload }: Gathered):
   }
   for (const backup of backupsOf(real).flatMap((path) => view.namesOf(path))) view.conceal(backup, "file");
   const lasting = view.namesOf(real).map((alias) => view.conceal(alias, "file"));
-  return lasting.includes(false) ? [{ path: real, loss: "read" }] : [];
+  if (lasting.includes(false)) view.fragile.push({ path: real, kind: "hidden" });
 }
 
 /** What editors leave beside a file has its secrets too. */
@@ -90,7 +90,10 @@ function backupsOf(path: string): string[] {
 
 /** A pipe is left out: it has been read to its end. */
 function realFiles(settings: Gathered): OwnFile[] {
-  return filesOf(settings).filter(({ path }) => statSync(path).isFile());
+  const { summary } = settings.run;
+  return [...filesOf(settings), ...summary ? [{ name: "summary", path: summary }] : []].filter(({ path }) =>
+    statSync(path).isFile()
+  );
 }
 
 /** Whoever can write in one of these decides what `path` leads to. Their own places are kept by pins. */

@@ -21,8 +21,8 @@ export function emptyRun(view: View, needed: string[], access: "write" | "read")
     if (path === "/run/lock" && access === "read") view.add(path, undefined, ["--dir", path]);
     else if (isLost(path)) view.show(path, access);
   }
-  for (const link of new Set(wanted.flatMap((path) => [...stepsTo(path)]).filter(isLink).filter(isLost))) {
-    view.add(link, undefined, ["--symlink", readlinkSync(link), link]);
+  for (const link of wanted.flatMap((path) => [...stepsTo(path)]).filter(isLink).filter(isLost)) {
+    view.link(link, readlinkSync(link));
   }
 }
 

@@ -7,7 +7,7 @@ import process from "node:process";
 import { codeOf } from "../../../../adapters/errors.ts";
 import { requireVersionFor } from "../../../../adapters/versions.ts";
 import { messageOf, type ProxyError, usageError } from "../../../../core/errors.ts";
-import type { Programs } from "../../orders.ts";
+import type { Programs } from "../../helper_protocol.ts";
 
 /** These come before PATH, where an earlier command may have put a program of its own. */
 const SYSTEM_FOLDERS = ["/usr/sbin", "/usr/bin", "/sbin", "/bin"];

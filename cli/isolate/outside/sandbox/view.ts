@@ -1,13 +1,15 @@
 // The file system as the command sees it: the host's, with layers mounted over it.
 
 import { readdirSync, readlinkSync } from "node:fs";
-import { basename, dirname } from "node:path";
+import { basename, dirname, resolve } from "node:path";
 import process from "node:process";
 import { attempt } from "../../../system/attempt.ts";
 import { type Mount, readMounts, withAliases } from "./aliases.ts";
-import { isBelow, isReachable, userMayChange } from "./paths.ts";
+import type { FragileMount } from "./lost_mounts.ts";
+import { isReachable, userMayChange } from "./paths.ts";
 
-const PINS = "/run/underpass/pins";
+export const OWN_FOLDER = "/run/underpass";
+const PINS = `${OWN_FOLDER}/pins`;
 /** A folder with more is not rebuilt: each entry is a mount, and adds to the start. */
 const MAX_REBUILT_ENTRIES = 256;
 
@@ -16,13 +18,20 @@ export type Access = "write" | "read" | "own" | "none";
 
 export class View {
   readonly mounts: Mount[] = readMounts();
+  readonly fragile: FragileMount[] = [];
+  /** What the user should know of it. */
+  readonly notes: string[] = [];
   readonly #layers: { path: string; access?: Access; args: string[] }[] = [];
   readonly #pinned = new Set<string>();
   readonly #concealed = new Set<string>();
+  readonly #links = new Set<string>();
+  /** By the path of the layer on top. */
+  readonly #access = new Map<string, Access>();
 
   /** Of two layers, the deeper is on top, and at one path the later. */
   add(path: string, access: Access | undefined, args: string[]): void {
     this.#layers.push({ path, access, args });
+    if (access) this.#access.set(path, access);
   }
 
   show(path: string, access: "write" | "read"): void {
@@ -30,7 +39,17 @@ export class View {
   }
 
   accessTo(path: string): Access {
-    return this.#inOrder().findLast((layer) => layer.access && isBelow(path, layer.path))!.access!;
+    return this.#access.get(path) ?? this.accessTo(resolve(path, ".."));
+  }
+
+  /** Makes a link anew, where its directory does not show it. */
+  link(path: string, target: string): void {
+    if (!this.#links.has(path)) this.add(path, undefined, ["--symlink", target, path]);
+    this.#links.add(path);
+  }
+
+  hasLink(path: string): boolean {
+    return this.#links.has(path);
   }
 
   isVisible(path: string): boolean {
@@ -57,15 +76,24 @@ export class View {
    */
   conceal(path: string, kind: "file" | "folder" | "missing"): boolean {
     const folder = dirname(path);
-    const entries = attempt(() => readdirSync(folder))?.length ?? Infinity;
-    const lasts = !["/", process.cwd()].includes(folder) && entries <= MAX_REBUILT_ENTRIES && !this.canChange(folder);
-    if (lasts) this.#concealed.add(path);
-    this.add(
-      path,
-      "none",
-      lasts ? [] : { file: ["--ro-bind", "/dev/null", path], folder: ["--tmpfs", path], missing: [] }[kind],
-    );
-    return lasts;
+    if (this.isVisible(folder) && !this.canChange(folder) && this.leaveOut(folder, [path])) {
+      // Whatever showed it until now would bring it back.
+      for (const layer of this.#layers) if (layer.path === path) layer.args = [];
+      return true;
+    }
+    this.add(path, "none", { file: ["--ro-bind", "/dev/null", path], folder: ["--tmpfs", path], missing: [] }[kind]);
+    return false;
+  }
+
+  /** Rebuilds a directory without these of its entries, if few others remain. The command can add none to it then. */
+  leaveOut(folder: string, paths: readonly string[]): boolean {
+    const remaining = (attempt(() => readdirSync(folder))?.length ?? Infinity) - paths.length;
+    if (["/", process.cwd()].includes(folder) || remaining > MAX_REBUILT_ENTRIES) return false;
+    for (const path of paths) {
+      this.#concealed.add(path);
+      this.#access.set(path, "none");
+    }
+    return true;
   }
 
   /** For bubblewrap. */

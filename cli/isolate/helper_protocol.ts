@@ -30,7 +30,21 @@ export interface Counts {
   closedPorts: number[];
 }
 
-export interface Orders {
+/** A file that takes the place of standard input, and how much of it had been read. */
+export interface StandardInput {
+  path: string;
+  position: number;
+}
+
+export interface Plan {
+  command: string[];
+  env: Record<string, string | undefined>;
+  cwd: string;
+  privateFolder?: string;
+  input?: StandardInput;
+}
+
+export interface HelperCalls {
   capture(programs: Programs): Capture;
   /** Has the kernel count the connections to these listeners of ours too. */
   countAlso(listeners: Endpoint[]): void;
@@ -39,9 +53,9 @@ export interface Orders {
   bindUdp(endpoint: Endpoint): void;
   connect(endpoint: Endpoint): void;
   /** Answers when the command has ended. */
-  run(
-    plan: { command: string[]; env: Record<string, string | undefined>; cwd: string; privateFolder?: string },
-  ): Ending & { hasLeftovers: boolean };
+  run(plan: Plan): Ending & { hasLeftovers: boolean };
+  /** Runs a short command of ours, and says whether it has succeeded. */
+  succeeds(command: string[]): boolean;
   signal(signal: Signal): void;
   findOwners(ends: ClientEnd[]): (string | null)[];
   /** Answers when all that the command left running has gone. */
@@ -51,8 +65,10 @@ export interface Orders {
   readCounts(detail: null): Counts;
 }
 
-export type Order = { [Name in keyof Orders]: { id: number; name: Name; detail: Parameters<Orders[Name]>[0] } }[
-  keyof Orders
+export type HelperCall = {
+  [Name in keyof HelperCalls]: { id: number; name: Name; detail: Parameters<HelperCalls[Name]>[0] };
+}[
+  keyof HelperCalls
 ];
 
 /** The outside's word for each message. Deno loses a socket if it reads another message along with it. */

@@ -4,12 +4,12 @@ import { messageOf } from "../../../core/errors.ts";
 import { parseAddress } from "../../../core/policy/address.ts";
 import { authority } from "../../../core/policy/target.ts";
 import { counted } from "../../../core/text.ts";
-import type { Capture } from "../orders.ts";
+import type { Capture } from "../helper_protocol.ts";
 import type { HelperLink } from "./helper_link.ts";
 import type { InnerNetwork } from "./network.ts";
 import { hostPorts } from "./ports.ts";
 
-export interface Misses {
+export interface Unrecorded {
   lookups: Iterable<string>;
   /** Names whose SRV or TXT records were asked for, and refused. */
   refusedLookups: ReadonlySet<string>;
@@ -26,7 +26,7 @@ export interface Misses {
 export async function reconcile(
   helper: HelperLink,
   { network, capture, published }: { network: InnerNetwork; capture: Capture; published: readonly number[] },
-): Promise<Misses> {
+): Promise<Unrecorded> {
   const { names, refusedLookups } = network;
   const isCaptured = capture.families.length > 0;
   const notes = [
@@ -37,15 +37,15 @@ export async function reconcile(
   try {
     await helper.ask("endLeftovers", null);
     const counts = await helper.ask("readCounts", null);
-    const unrecorded = await network.settle(counts);
-    if (unrecorded !== 0) {
-      notes.push(`the kernel counted ${counted(unrecorded, "connection")} with no record and no known target`);
+    const untraced = await network.settle(counts);
+    if (untraced !== 0) {
+      notes.push(`the kernel counted ${counted(untraced, "connection")} with no record and no known target`);
     }
     // On a busy host the list is long.
     const onHost = counts.closedPorts.length > 0 ? await hostPorts() : new Set();
     return {
       ...known,
-      isReconciled: unrecorded === 0,
+      isReconciled: untraced === 0,
       hostPorts: [...new Set(counts.closedPorts)].filter((port) => onHost.has(port) && !published.includes(port)),
       udp: counts.udp.map(({ address, port }) =>
         authority({ host: names.nameOf(address) ?? parseAddress(address)!.text, port: Number(port) })
