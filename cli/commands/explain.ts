@@ -64,7 +64,7 @@ async function askScript(config: Config, target: Target): Promise<Scripted> {
   pac.follow(settings.pac, wayOut(config, networkOf(runtime)), {
     lookUp(name) {
       const known = resolver.known(name.toLowerCase());
-      if (!known) throw new Error(`its answer depends on a lookup of ${name}; give that with --resolve`);
+      if (!known) throw new Error(`its answer depends on a lookup of ${name}; add --resolve ${name}=ADDRESS`);
       return Promise.resolve(known.map(({ text }) => text));
     },
   });

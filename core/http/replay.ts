@@ -4,14 +4,14 @@ import { connectionLost } from "../errors.ts";
 import type { Read } from "../network.ts";
 import type { Content } from "./body.ts";
 
-export const MAX_HELD_BYTES = 4 * 2 ** 20;
+const MAX_HELD_BYTES = 4 * 2 ** 20;
 /** Each chunk counts as at least this, as it is an object too. */
 const MIN_CHUNK_COST = 256;
 /**
  * A proxy that passes a request on says nothing, so the wait for a challenge needs an end. This is as long as curl
  * waits for "100 Continue" (RFC 9110 §10.1.1).
  */
-const CHALLENGE_WAIT_MS = 1000;
+export const CHALLENGE_WAIT_MS = 1000;
 
 export class Replay {
   readonly #content: Content;

@@ -5,13 +5,16 @@ import { ignore, noAnswer, ProxyError } from "../errors.ts";
 import { badResponse } from "../http/field_line.ts";
 import type { ResponseHead } from "../http/head.ts";
 import type { Message } from "../http/message.ts";
-import { Replay } from "../http/replay.ts";
+import { CHALLENGE_WAIT_MS, Replay } from "../http/replay.ts";
 import { absoluteForm, requestToSend } from "../http/rewrite.ts";
 import type { Channel } from "../io/channel.ts";
 import type { WaitingProxy } from "../route/hop.ts";
 import { refusalIn, upstreamRefused } from "../route/http_connect.ts";
 import { type Repeatable, type Round, UpstreamLogin } from "../route/login/login.ts";
 import { type Ending, roundTrip, type RoundTripOptions } from "./round_trip.ts";
+
+/** Squid reads past 64 KiB of a refused request's content, and then never reads the next request. */
+const MAX_SKIPPED_BYTES = 32 * 1024;
 
 interface ThroughOptions extends RoundTripOptions {
   proxy: WaitingProxy;
@@ -28,7 +31,7 @@ export async function throughProxy(message: Message, options: ThroughOptions): P
     const response = await login.run();
     if (response.status === 407) throw upstreamRefused(refusalIn(response, { login }));
   } catch (error) {
-    if (!request.isHangUp(error)) throw error;
+    if (!request.isUnanswered(error)) throw error;
   } finally {
     request.release();
   }
@@ -41,6 +44,8 @@ class PlainRequest implements Repeatable {
   readonly #options: ThroughOptions;
   #replay: Replay | undefined;
   #hangUp: ProxyError | undefined;
+  /** Whether the proxy reads all content before it answers. It may, if a challenge has come after the last byte. */
+  #readsFirst: "no" | "maybe" | "yes" = "no";
   readonly method: string;
   readonly uri: string;
   /** Of the last round. */
@@ -53,9 +58,13 @@ class PlainRequest implements Repeatable {
     this.uri = absoluteForm(options.target, message.path, message.method);
   }
 
-  ask({ fields, isLast, isRehearsal }: Round): Promise<ResponseHead> {
+  async ask(round: Round): Promise<ResponseHead> {
+    const isRehearsed = round.isRehearsal && this.#message.framing !== 0;
+    return isRehearsed && await this.#rehearse(round.fields) || this.#send(round);
+  }
+
+  #send({ fields, isLast }: Round): Promise<ResponseHead> {
     const [message, { proxy: { link }, traffic }] = [this.#message, this.#options];
-    if (message.framing !== 0 && isRehearsal) return this.#rehearse(fields);
     if (message.framing !== 0 && !isLast) this.#replay ??= new Replay(message.content);
     const content = this.#replay?.fromStart({ isLast }) ?? message.content;
     traffic.bytesUp = 0;
@@ -77,12 +86,19 @@ class PlainRequest implements Repeatable {
     });
   }
 
-  /** It declares one byte of content, and sends that only once the proxy has refused the request. */
-  async #rehearse(proxyFields: Round["fields"]): Promise<ResponseHead> {
+  /**
+   * It declares one byte of content, and sends that only once the proxy has refused the request. A proxy that waits for
+   * the byte gets the true request instead, and then this gives nothing.
+   */
+  async #rehearse(proxyFields: Round["fields"]): Promise<ResponseHead | undefined> {
     const { target, via, proxy: { link } } = this.#options;
     const fields = this.#message.fields.filter(([name]) => name.toLowerCase() !== "expect");
     const head = requestToSend({ ...this.#message, fields, framing: 1 }, { target, via, proxyFields });
-    const response = await this.within(() => link.ask(head));
+    const answered = link.ask(head);
+    const response = await this.within(() => this.#readsFirst === "maybe" ? ifInTime(answered) : answered);
+    this.#readsFirst = response ? "no" : "yes";
+    if (!response) return void await this.reconnect();
+    this.#options.traffic.bytesUp = 0;
     if (response.status !== 407) {
       throw badResponse(`is a ${response.status} to a request that was challenged just before`);
     }
@@ -91,7 +107,16 @@ class PlainRequest implements Repeatable {
     return response;
   }
 
+  get #isLarge(): boolean {
+    return this.#options.traffic.bytesUp > MAX_SKIPPED_BYTES;
+  }
+
+  /** One that has taken much of the content has not hung up on the password. */
   isHangUp(error: unknown): boolean {
+    return this.isUnanswered(error) && !this.#isLarge;
+  }
+
+  isUnanswered(error: unknown): boolean {
     return error instanceof ProxyError && error === this.#hangUp;
   }
 
@@ -101,7 +126,12 @@ class PlainRequest implements Repeatable {
   }
 
   async stay(challenge: ResponseHead): Promise<boolean> {
-    return await this.ending === "reusable" && this.within(() => this.#options.proxy.link.stay(challenge, this.method));
+    if (await this.ending !== "reusable") return false;
+    if (this.#isLarge && this.#readsFirst !== "yes") {
+      this.#readsFirst = "maybe";
+      return false;
+    }
+    return this.within(() => this.#options.proxy.link.stay(challenge, this.method));
   }
 
   async reconnect(): Promise<void> {
@@ -116,4 +146,11 @@ class PlainRequest implements Repeatable {
   release(): void {
     this.#replay?.release();
   }
+}
+
+function ifInTime<T>(work: Promise<T>): Promise<T | undefined> {
+  return new Promise((resolve, reject) => {
+    const timer = setTimeout(resolve, CHALLENGE_WAIT_MS);
+    work.then(resolve, reject).finally(() => clearTimeout(timer));
+  });
 }

@@ -29,11 +29,18 @@ export function upstreamLogins(test) {
       const company = await companyProxy(world, { offers, manner });
       const proxy = await world.proxy({ upstream: company.url, upstreamUser: "ann:right", upstreamAuth: "auto" });
       const client = await proxy.open();
-      const requests = [["HEAD", "a", 0], ["GET", "a", 0], ["POST", "a", 1], ["PUT", "b", 2e5], ["POST", "open", 2], [
-        "HEAD",
-        "c",
-        0,
-      ]];
+      const requests = [
+        ["HEAD", "a", 0],
+        ["GET", "a", 0],
+        ["POST", "a", 1],
+        ["PUT", "b", manner.readsFirst ? 3e4 : 2e5],
+        ["POST", "open", 2],
+        [
+          "HEAD",
+          "c",
+          0,
+        ],
+      ];
       for (const [method, site, size] of requests) {
         client.send(`${method} http://${site}.test/ HTTP/1.1\r\nContent-Length: ${size}\r\n\r\n`);
         client.send(noise(size));

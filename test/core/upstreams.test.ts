@@ -105,19 +105,22 @@ describe("the challenge loop", () => {
   test("sends large content on if no challenge comes, and never cut short if one comes too late", async (t) => {
     const [clock, world] = [fakeClock(t), memoryWorld(t)];
     for (
-      const [site, manner, status, carried] of [["open", {}, 200, [`POST ${digest(noise(5e6))}`]], [
+      const [site, readsFirst, size, status] of [["open", false, 5e6, 200], ["a", true, 2e6, 200], [
         "a",
-        { readsFirst: true },
+        true,
+        5e6,
         502,
-        [],
       ]]
     ) {
-      const company = await companyProxy(world, { manner });
+      const company = await companyProxy(world, { manner: { readsFirst } });
       const proxy = world.proxy({ upstream: company.as("ann:right"), upstreamAuth: "ntlm" });
-      const client = await proxy.send(`POST http://${site}.test/ HTTP/1.1\r\nContent-Length: 5000000\r\n\r\n`);
-      client.send(noise(5e6));
+      const client = await proxy.send(`POST http://${site}.test/ HTTP/1.1\r\nContent-Length: ${size}\r\n\r\n`);
+      client.send(noise(size));
       await clock.advance(1000);
-      assertEquals([await client.status(), company.carried], [status, carried]);
+      assertEquals([await client.status(), company.carried], [
+        status,
+        status === 200 ? [`POST ${digest(noise(size))}`] : [],
+      ]);
       if (status === 502) assertMatch((await proxy.records.next()).reason, /than can be held to send again$/);
     }
   });

@@ -106,6 +106,7 @@ export async function session(t, curlFlags, env) {
     await curl("--cacert", caFile, url),
     await curl(plain, plain),
     await curl("-d", "small", plain),
+    await curl("--data-binary", `@${files.write("medium", noise(1e5))}`, plain),
     await curl("-H", "Expect:", "-T", files.write("put", noise(7e6)), plain),
     await curl("--data-binary", `@${files.write("up", noise(9e6))}`, plain),
     seen,
@@ -114,4 +115,11 @@ export async function session(t, curlFlags, env) {
 
 export const greeter = (t) => origin(t, { serve: (peer) => peer.send("hi\n") });
 
-export const SESSION = [PAGE, "0;0;", "5;", "7000000;", "9000000;", ["GET", "GET", "POST", "PUT", "POST"]];
+export const SESSION = [PAGE, "0;0;", "5;", "100000;", "7000000;", "9000000;", [
+  "GET",
+  "GET",
+  "POST",
+  "POST",
+  "PUT",
+  "POST",
+]];

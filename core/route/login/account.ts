@@ -15,8 +15,8 @@ const PROOF_LASTS_MS = 1000;
 const CHECK_AFTER_MS = 500;
 
 export const ACCOUNT_HELD =
-  "two logins were refused, so the password is not sent again until it changes, Underpass gets SIGHUP or an hour " +
-  "has passed";
+  "two logins were refused, so the password is not sent again until it changes, an hour has passed, or " +
+  "Underpass is restarted or gets SIGHUP";
 export const RESOURCE_HELD = "the login was refused for this target, so it is not sent for it again for 10 minutes; " +
   "the target is forbidden, or the name or password is wrong";
 
