@@ -3,7 +3,7 @@
 import process from "node:process";
 import { ignore, messageOf, usageError } from "../core/errors.ts";
 import type { NegotiateToken, Network } from "../core/network.ts";
-import type { LoginSettings } from "../core/route/login/scheme.ts";
+import type { LoginSettings } from "../core/outbound/login/scheme.ts";
 import { requirerOf } from "./optional.ts";
 import { isPermitted } from "./permissions.ts";
 

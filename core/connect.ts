@@ -10,12 +10,12 @@ import { naming, type Parsed, parseOptions } from "./options/table.ts";
 import type { Duration, HeaderFields, ProxyOptions } from "./options/types.ts";
 import * as read from "./options/values.ts";
 import { parseTarget } from "./policy/target.ts";
-import { asIpv4, closeHop, type Hop, openHop } from "./route/hop.ts";
-import { type OnAnswer, OWN_USER_AGENT } from "./route/http_connect.ts";
-import type { LoginOptions } from "./route/login/login.ts";
-import { LoginMemory } from "./route/login/memory.ts";
-import { Resolver } from "./route/resolver.ts";
-import { parseUpstream, speaksHttp, takesNames, type Upstream } from "./route/upstream.ts";
+import { asIpv4, closeHop, type Hop, openHop } from "./outbound/hop.ts";
+import { type OnAnswer, OWN_USER_AGENT } from "./outbound/http_connect.ts";
+import type { LoginOptions } from "./outbound/login/login.ts";
+import { LoginMemory } from "./outbound/login/memory.ts";
+import { Resolver } from "./outbound/resolver.ts";
+import { parseUpstream, speaksHttp, takesNames, type Upstream } from "./outbound/upstream.ts";
 
 /** The options of `connect()`. */
 export interface ConnectOptions {

@@ -1,5 +1,5 @@
 import { fullReason } from "../../core/errors.ts";
-import type { ProxyState } from "../../core/path/proxy_state.ts";
+import type { ProxyState } from "../../core/pipeline/proxy_state.ts";
 import { say } from "./streams.ts";
 
 /** A misspelt upstream or PAC URL would otherwise show only as traffic that takes the next way. */

@@ -1,7 +1,7 @@
 import process from "node:process";
 import { isPermitted } from "../../adapters/permissions.ts";
 import { naming } from "../../core/options/table.ts";
-import { parseUpstream } from "../../core/route/upstream.ts";
+import { parseUpstream } from "../../core/outbound/upstream.ts";
 
 export function variable(name: string): string | undefined {
   return isPermitted({ name: "env", variable: name }) ? process.env[name] : undefined;

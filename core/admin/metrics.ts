@@ -1,4 +1,4 @@
-import { CONNECT_BUCKETS_MS } from "../path/stats.ts";
+import { CONNECT_BUCKETS_MS } from "../pipeline/stats.ts";
 import type { Engine } from "../server/engine.ts";
 
 type Sample = [suffix: string, value: number];

@@ -1,9 +1,9 @@
 import type { ProxyError } from "../errors.ts";
-import { serveRequest, turnAway } from "../path/path.ts";
-import type { Request } from "../path/request.ts";
+import { serveRequest, turnAway } from "../pipeline/pipeline.ts";
+import type { Request } from "../pipeline/request.ts";
 import type { Connection } from "./connection.ts";
 
-type Asked = Pick<Request, "protocol" | "version" | "target" | "login" | "identity" | "wishes" | "accept">;
+type Asked = Pick<Request, "protocol" | "version" | "target" | "login" | "identity" | "dialOptions" | "accept">;
 
 interface BareTunnel extends Asked {
   startedAt?: number;
@@ -15,7 +15,7 @@ interface BareTunnel extends Asked {
 /** Serves a connection that is one tunnel, asked for without an HTTP head. */
 export function serveBareTunnel(connection: Connection, tunnel: BareTunnel): Promise<void> {
   const { state, client, channel, watchdog, turnedAway } = connection;
-  const { startedAt = performance.now(), protocol, version, target, login, identity, wishes } = tunnel;
+  const { startedAt = performance.now(), protocol, version, target, login, identity, dialOptions } = tunnel;
   let isAccepted = false;
   const request: Request = {
     client,
@@ -29,7 +29,7 @@ export function serveBareTunnel(connection: Connection, tunnel: BareTunnel): Pro
     identity,
     channel,
     watchdog,
-    wishes,
+    dialOptions,
     accept(origin) {
       isAccepted = true;
       return tunnel.accept(origin);

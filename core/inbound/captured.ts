@@ -5,16 +5,16 @@ import { refusal } from "../http/reply.ts";
 import { Channel, DONE } from "../io/channel.ts";
 import { peek } from "../io/parser.ts";
 import { Watchdog } from "../io/watchdog.ts";
-import { serveRequest } from "../path/path.ts";
-import type { ProxyState } from "../path/proxy_state.ts";
+import { serveRequest } from "../pipeline/pipeline.ts";
+import type { ProxyState } from "../pipeline/proxy_state.ts";
 import { HANDSHAKE_RECORD } from "../policy/client_hello.ts";
 import { authority, parseTarget, type Target } from "../policy/target.ts";
-import { KeptOrigin } from "../route/origin.ts";
-import { speaksHttp } from "../route/upstream.ts";
+import { KeptOrigin } from "../outbound/origin.ts";
+import { speaksHttp } from "../outbound/upstream.ts";
 import { serveBareTunnel } from "./bare_tunnel.ts";
 import type { Connection, WayIn } from "./connection.ts";
 import { serveHttp1 } from "./http1/serve.ts";
-import { sayLastWord } from "./last_word.ts";
+import { writeRefusal } from "./write_refusal.ts";
 
 /** How long a refused client has to show its protocol. In some, the server speaks first. */
 const FIRST_WORD_MS = 1000;
@@ -85,7 +85,7 @@ async function refuse(connection: Connection, error: ProxyError): Promise<boolea
   const { channel, watchdog } = connection;
   const words = error.status === 403 &&
     await watchdog.wait(inItsProtocol(channel, error), FIRST_WORD_MS, noAnswer).catch(() => undefined);
-  if (words) await sayLastWord(connection, words);
+  if (words) await writeRefusal(connection, words);
   else channel.close(true);
   return true;
 }

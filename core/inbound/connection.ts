@@ -2,9 +2,9 @@ import { ignore, isOwnFault, ProxyError } from "../errors.ts";
 import type { Channel } from "../io/channel.ts";
 import { type Parser, peek } from "../io/parser.ts";
 import type { Watchdog } from "../io/watchdog.ts";
-import { refuseIncoming } from "../path/path.ts";
-import { type ProxyState, shuttingDown } from "../path/proxy_state.ts";
-import type { ClientInfo } from "../path/request.ts";
+import { refuseIncoming } from "../pipeline/pipeline.ts";
+import { type ProxyState, shuttingDown } from "../pipeline/proxy_state.ts";
+import type { ClientInfo } from "../pipeline/request.ts";
 
 /** A connection that holds no slot gets this long to say what it wanted, for the record. */
 const TURNED_AWAY_MS = 500;

@@ -3,16 +3,16 @@
 import { badRequest, type ErrorCode, ProxyError, throwLost } from "../errors.ts";
 import type { Credentials } from "../http/basic.ts";
 import { type Grammar, parserFor, uint } from "../io/parser.ts";
-import { identify } from "../path/identify.ts";
-import { refuseIncoming } from "../path/path.ts";
-import type { Identity, Request } from "../path/request.ts";
+import { identify } from "../pipeline/identify.ts";
+import { refuseIncoming } from "../pipeline/pipeline.ts";
+import type { Identity, Request } from "../pipeline/request.ts";
 import { addressFromBytes } from "../policy/address.ts";
 import { authority, parseTarget, type Target } from "../policy/target.ts";
-import { ADDRESS, CONNECT, METHOD, VERSION } from "../route/socks.ts";
+import { ADDRESS, CONNECT, METHOD, VERSION } from "../outbound/socks.ts";
 import { decodeUtf8, fromBytes } from "../text.ts";
 import { serveBareTunnel } from "./bare_tunnel.ts";
 import type { Connection } from "./connection.ts";
-import { sayLastWord } from "./last_word.ts";
+import { writeRefusal } from "./write_refusal.ts";
 
 const LOGIN_VERSION = 1;
 const NO_METHOD = 0xff;
@@ -48,7 +48,7 @@ export async function serveSocks5(connection: Connection): Promise<void> {
     }
     target = asked;
   } catch (error) {
-    return refuseIncoming(state, { ...incoming, refuse: () => sayLastWord(connection, Uint8Array.from(no)) }, error);
+    return refuseIncoming(state, { ...incoming, refuse: () => writeRefusal(connection, Uint8Array.from(no)) }, error);
   }
 
   await serveBareTunnel(connection, {
@@ -57,7 +57,7 @@ export async function serveSocks5(connection: Connection): Promise<void> {
     version: "SOCKS/5",
     target,
     accept: () => channel.write(Uint8Array.from(reply(REPLY.succeeded))),
-    refuse: ({ code }) => sayLastWord(connection, Uint8Array.from(reply(REPLY_FOR[code] ?? REPLY.failure))),
+    refuse: ({ code }) => writeRefusal(connection, Uint8Array.from(reply(REPLY_FOR[code] ?? REPLY.failure))),
   });
 }
 

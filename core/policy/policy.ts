@@ -46,8 +46,8 @@ export function allowList(lists: readonly RuleList[] | undefined, allowPort: Por
 }
 
 /** An allow rule that names a private place lifts the guard for it. */
-function lifts({ range, name, covers }: Rule): boolean {
-  return range ? isWhollySpecial(range) : name === "localhost" && covers !== "below";
+function lifts({ range, name, scope }: Rule): boolean {
+  return range ? isWhollySpecial(range) : name === "localhost" && scope !== "subdomains";
 }
 
 /** Judges a target as it is written, without looking anything up. A name's addresses are left to `vetAll`. */

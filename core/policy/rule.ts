@@ -10,8 +10,8 @@ export interface Rule {
   readonly text: string;
   readonly range?: Range;
   readonly name?: string;
-  /** What a name rule covers: `a.example`, `*.example` or `.example`. */
-  readonly covers?: "itself" | "below" | "both";
+  /** Which names a name rule matches: `a.example`, `*.example` or `.example`. */
+  readonly scope?: "exact" | "subdomains" | "both";
   readonly ports?: Ports;
   readonly file?: string;
   readonly line?: number;
@@ -57,10 +57,10 @@ export function parseRule(text: string): Rule {
   const range = parseRange(host);
   if (range) return { text, range, ports };
 
-  const covers = host.startsWith("*.") ? "below" : host.startsWith(".") ? "both" : "itself";
-  const written = covers === "itself" ? host : host.slice(host.indexOf(".") + 1);
+  const scope = host.startsWith("*.") ? "subdomains" : host.startsWith(".") ? "both" : "exact";
+  const written = scope === "exact" ? host : host.slice(host.indexOf(".") + 1);
   const parsed = parseHost(written);
-  if (parsed && !parsed.address) return { text, name: parsed.host, covers, ports };
+  if (parsed && !parsed.address) return { text, name: parsed.host, scope, ports };
   throw usageError(`${quote(text)} ${whyNoHost(written)}`);
 }
 

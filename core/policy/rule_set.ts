@@ -54,9 +54,9 @@ export class RuleSet {
   matchName(name: string, port: number, filter?: Filter): Rule | undefined {
     let start = 0;
     do {
-      const unfit = start === 0 ? "below" : "itself";
+      const unfit = start === 0 ? "subdomains" : "exact";
       const fits: Filter = (rule) =>
-        rule.name === name.slice(start) && rule.covers !== unfit && (filter?.(rule) ?? true);
+        rule.name === name.slice(start) && rule.scope !== unfit && (filter?.(rule) ?? true);
       const rule = this.#find(hashOfName(name, start), port, fits);
       if (rule) return rule;
       start = name.indexOf(".", start) + 1;
@@ -66,13 +66,13 @@ export class RuleSet {
 
   #find(hash: number, port: number, fits: Filter): Rule | undefined {
     for (const list of this.#lists) {
-      const rule = list.find(hash, (rule) => fits(rule) && this.#covers(rule, port));
+      const rule = list.find(hash, (rule) => fits(rule) && this.#hasPort(rule, port));
       if (rule) return rule;
     }
     return undefined;
   }
 
-  #covers(rule: Rule, port: number): boolean {
+  #hasPort(rule: Rule, port: number): boolean {
     return port === ANY_PORT || hasPort(rule.ports ?? this.#defaultPorts, port);
   }
 }

@@ -4,7 +4,7 @@ import { serveHttp2 } from "../inbound/http2/serve.ts";
 import { serveSocks5 } from "../inbound/socks5.ts";
 import type { Parser } from "../io/parser.ts";
 import type { Settings } from "../options/settings.ts";
-import { VERSION as SOCKS5 } from "../route/socks.ts";
+import { VERSION as SOCKS5 } from "../outbound/socks.ts";
 import { concat, toBytes } from "../text.ts";
 
 /** How HTTP/2's preface begins, also after ALPN. No HTTP/1 method is called that (RFC 9113 §11.1). */

@@ -9,11 +9,11 @@ import { type Config, wayOut } from "../options/config.ts";
 import { SETTINGS } from "../options/settings.ts";
 import { parseOptions } from "../options/table.ts";
 import type { Duration, ProxyRecord } from "../options/types.ts";
-import { ProxyState, shuttingDown } from "../path/proxy_state.ts";
-import { revokeIfRefused } from "../path/revoke.ts";
+import { ProxyState, shuttingDown } from "../pipeline/proxy_state.ts";
+import { revokeIfRefused } from "../pipeline/revoke.ts";
 import { parseLocalAddress } from "../policy/address.ts";
 import type { IsOwnPort } from "../policy/policy.ts";
-import { KeptOrigin } from "../route/origin.ts";
+import { KeptOrigin } from "../outbound/origin.ts";
 import { serveConnection } from "./serve_connection.ts";
 
 /** Connections beyond `maxConnections` that are being told so. Any more are closed without a word. */

@@ -6,7 +6,7 @@ import { unreadable } from "../inbound/http1/serve.ts";
 import { Channel } from "../io/channel.ts";
 import { parserFor } from "../io/parser.ts";
 import type { Config } from "../options/config.ts";
-import { refuseIncoming } from "../path/path.ts";
+import { refuseIncoming } from "../pipeline/pipeline.ts";
 import { parseAddress } from "../policy/address.ts";
 import { proxyHeader } from "./proxy_header.ts";
 

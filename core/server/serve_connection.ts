@@ -1,7 +1,7 @@
 import { ignore } from "../errors.ts";
 import { linger, LINGER_MS, refusal } from "../http/reply.ts";
 import type { Connection, WayIn } from "../inbound/connection.ts";
-import { sayLastWord } from "../inbound/last_word.ts";
+import { writeRefusal } from "../inbound/write_refusal.ts";
 import { idleTooLong } from "../io/relay.ts";
 import { wayInParser } from "./choose_way_in.ts";
 import { readPreamble } from "./preamble.ts";
@@ -14,7 +14,7 @@ export async function serveConnection(connection: Connection, given?: WayIn): Pr
   else if (!config.balancers && !config.tls || await readPreamble(connection)) {
     const wayIn = await connection.begins(wayInParser(config.settings));
     if (wayIn) await wayIn(connection);
-    else if (turnedAway) await sayLastWord(connection, refusal(turnedAway, {}));
+    else if (turnedAway) await writeRefusal(connection, refusal(turnedAway, {}));
   }
   const { channel, client } = connection;
   client.kept.close();

@@ -15,7 +15,7 @@ import { Securer } from "./secure.ts";
 import { keepProcessAlive, type Opener, Tunnel } from "./tunnel.ts";
 import { Tunnels } from "./tunnels.ts";
 import type { Client, ClientOptions } from "./types.ts";
-import { wishesOf } from "./wishes.ts";
+import { dialOptionsOf } from "./dial_options.ts";
 
 export async function createClientOn(runtime: Runtime, options: ClientOptions): Promise<Client> {
   requireVersionFor("the client");
@@ -33,12 +33,12 @@ export async function createClientOn(runtime: Runtime, options: ClientOptions): 
 
   const open: Opener = (host, port, { options = {}, isSecure, sameAs, isForHttp, ...hooks } = {}) => {
     const target = parseTarget(authority({ host: host.replace(/^\[(.*)\]$/, "$1"), port }));
-    const wishes = wishesOf(options, target);
+    const dialOptions = dialOptionsOf(options, target);
     const held = isSecure ? securer.hold(target, copyOf(options), sameAs) : holdSocket(target, copyOf(options), false);
     runtime.mendTls?.(held.socket);
     // The caller may start TLS over any other socket.
     const needsRelay = held.needsRelay || runtime.hidesTlsBytes && !isSecure && !isForHttp;
-    tunnels.add(new Tunnel(held, target, { options, wishes, needsRelay, ...hooks }));
+    tunnels.add(new Tunnel(held, target, { options, dialOptions, needsRelay, ...hooks }));
     return held.socket;
   };
   const agents = guardedAgents(open);

@@ -8,7 +8,7 @@ import { halfClosedTooLong, halfCloseLimit, idleTooLong, type RelayOptions } fro
 import type { Socket } from "../../core/network.ts";
 import { type Address, parseLocalAddress } from "../../core/policy/address.ts";
 import { authority, type Target } from "../../core/policy/target.ts";
-import type { Dialled } from "../../core/route/race.ts";
+import type { Dialled } from "../../core/outbound/race.ts";
 import { type HeldSocket, rewordErrors, type SocketOptions } from "./held_socket.ts";
 import { forCaller } from "./options.ts";
 

@@ -7,9 +7,9 @@ import { messageOf, ProxyError, usageError } from "../../core/errors.ts";
 import { localWayIn } from "../../core/inbound/local.ts";
 import { DONE } from "../../core/io/channel.ts";
 import { Watchdog } from "../../core/io/watchdog.ts";
-import type { Wishes } from "../../core/path/request.ts";
+import type { DialOptions } from "../../core/pipeline/request.ts";
 import type { Target } from "../../core/policy/target.ts";
-import type { Origin } from "../../core/route/origin.ts";
+import type { Origin } from "../../core/outbound/origin.ts";
 import type { Engine } from "../../core/server/engine.ts";
 import type { HeldSocket, SocketOptions } from "./held_socket.ts";
 import { forCaller } from "./options.ts";
@@ -36,7 +36,7 @@ export type Opener = (host: string, port: number, options?: OpenOptions) => net.
 
 interface TunnelOptions {
   options: SocketOptions;
-  wishes: Wishes;
+  dialOptions: DialOptions;
   /** Set if only the relay can count its bytes. */
   needsRelay?: boolean;
   /** Closes the connection if it is only being kept for later, and says whether it did. */
@@ -66,9 +66,9 @@ export class Tunnel {
 
   /** Resolves when its slot is free. A refusal is the socket's error. */
   async serve(engine: Engine, runtime: Runtime): Promise<void> {
-    const { wishes, needsRelay } = this.given;
+    const { dialOptions, needsRelay } = this.given;
     const wayIn = localWayIn(this.#target, {
-      wishes: needsRelay ? wishes : { ...wishes, dialItself: this.ownDial.dial.bind(this.ownDial) },
+      dialOptions: needsRelay ? dialOptions : { ...dialOptions, dialItself: this.ownDial.dial.bind(this.ownDial) },
       onAccept: (origin) => origin.oversee ? (this.#enter("own"), DONE) : this.#pair(runtime, origin),
       onFailure: this.#onFailure.bind(this),
     });

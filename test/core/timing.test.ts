@@ -4,7 +4,7 @@ import { Buffer } from "node:buffer";
 import { describe } from "node:test";
 import { ProxyError } from "../../core/mod.ts";
 import { compile } from "../../core/options/config.ts";
-import { ClientTable } from "../../core/path/limits.ts";
+import { ClientTable } from "../../core/pipeline/limits.ts";
 import { Engine } from "../../core/server/engine.ts";
 import { assert, assertEquals, assertMatch, assertNotMatch } from "../support/assert.ts";
 import { fakeClock } from "../support/clock.ts";

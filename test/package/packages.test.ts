@@ -204,7 +204,7 @@ describe("packages", () => {
     // With no permission at all, Deno fails on any look at the environment, a file or the network.
     await succeeds(t, commandFor("deno", "mod.ts", []), { cwd: ROOT });
     const graph = await succeeds(t, [BINARIES.deno, "info", "mod.ts"], { cwd: ROOT });
-    assert(graph.includes("core/path/path.ts"));
+    assert(graph.includes("core/pipeline/pipeline.ts"));
     assertNotMatch(graph, /\/cli\/|smol-toml|bcrypt|undici@/);
   });
 });

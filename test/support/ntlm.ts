@@ -2,7 +2,7 @@
 
 import { Buffer } from "node:buffer";
 import { createHmac } from "node:crypto";
-import { md4 } from "../../core/route/login/md4.ts";
+import { md4 } from "../../core/outbound/login/md4.ts";
 
 const hex = (text) => Buffer.from(text.replaceAll(" ", ""), "hex");
 const sign = (key, ...parts) => createHmac("md5", key).update(Buffer.concat(parts)).digest();

@@ -40,7 +40,7 @@ function exception(entry: string): Matcher[] {
   try {
     const [, pattern, ports = "*"] = /^(?=.*\*)([\w.*-]{2,253})(?::(\d+))?$/.exec(entry) ?? [];
     if (pattern && !/^\*\.[^*]+$/.test(pattern)) return [byWildcards(pattern.toLowerCase(), ports)];
-    const isBareName = parseRule(entry).covers === "itself" && !entry.includes("/");
+    const isBareName = parseRule(entry).scope === "exact" && !entry.includes("/");
     return [byRules([parseRule(isBareName ? `.${entry}` : entry)])];
   } catch {
     say(`${quote(entry)} in NO_PROXY is not a host or a range, so it is left out`);

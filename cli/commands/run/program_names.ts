@@ -3,8 +3,8 @@
 import process from "node:process";
 import { isAllPermitted } from "../../../adapters/permissions.ts";
 import type { Ends } from "../../../core/network.ts";
-import type { LogEntry } from "../../../core/path/log_entry.ts";
-import type { ClientInfo } from "../../../core/path/request.ts";
+import type { LogEntry } from "../../../core/pipeline/log_entry.ts";
+import type { ClientInfo } from "../../../core/pipeline/request.ts";
 import { parseLocalAddress } from "../../../core/policy/address.ts";
 import { authority } from "../../../core/policy/target.ts";
 import { shorten } from "../../../core/text.ts";

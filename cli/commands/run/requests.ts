@@ -1,9 +1,9 @@
 // The command's requests that have not ended yet.
 
 import { LinkedSet } from "../../../core/linked_set.ts";
-import type { LogEntry } from "../../../core/path/log_entry.ts";
-import type { Request } from "../../../core/path/request.ts";
-import type { Supervisor } from "../../../core/path/supervision.ts";
+import type { LogEntry } from "../../../core/pipeline/log_entry.ts";
+import type { Request } from "../../../core/pipeline/request.ts";
+import type { Supervisor } from "../../../core/pipeline/supervision.ts";
 import { ProgramNames } from "./program_names.ts";
 
 export class Requests implements Supervisor {

@@ -11,7 +11,7 @@ import { relayAlone } from "../../../core/io/relay.ts";
 import type { Parsed } from "../../../core/options/table.ts";
 import { authority, type Target } from "../../../core/policy/target.ts";
 import { UNKNOWN_PEER } from "../../../core/proxy.ts";
-import type { LoginMemory } from "../../../core/route/login/memory.ts";
+import type { LoginMemory } from "../../../core/outbound/login/memory.ts";
 import { Engine } from "../../../core/server/engine.ts";
 import { openerOn } from "../../../library/connect.ts";
 import { checkPacFile } from "../../../library/optional.ts";

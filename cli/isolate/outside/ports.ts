@@ -67,8 +67,8 @@ function allowRules({ everyone, profiles }: Config): Rule[] {
   return [...lists].flatMap((rules) => [...rules.all()]);
 }
 
-function loopbackHostOf({ name, range, covers }: Rule, ownNames: ReadonlyMap<string, string>): string | undefined {
-  if (name) return covers !== "below" && (name === "localhost" || ownNames.has(name)) ? name : undefined;
+function loopbackHostOf({ name, range, scope }: Rule, ownNames: ReadonlyMap<string, string>): string | undefined {
+  if (name) return scope !== "subdomains" && (name === "localhost" || ownNames.has(name)) ? name : undefined;
   if (!range || !isLoopback(range.address)) return undefined;
   return range.prefixLength < 32 ? "127.0.0.1" : range.address.text;
 }

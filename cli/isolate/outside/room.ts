@@ -3,7 +3,7 @@
 
 import { readdirSync, readFileSync } from "node:fs";
 import { ProxyError } from "../../../core/errors.ts";
-import type { Sandbox } from "../../../core/path/supervision.ts";
+import type { Sandbox } from "../../../core/pipeline/supervision.ts";
 
 /** For lookups, the log, and the connections that are being turned away. */
 const SPARE_DESCRIPTORS = 24;

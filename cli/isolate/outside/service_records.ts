@@ -4,12 +4,12 @@ import { readFileSync } from "node:fs";
 import { query } from "../../../adapters/dns/query.ts";
 import { asProxyError, type ProxyError } from "../../../core/errors.ts";
 import { profileOf } from "../../../core/options/config.ts";
-import { LogEntry } from "../../../core/path/log_entry.ts";
-import type { ProxyState } from "../../../core/path/proxy_state.ts";
+import { LogEntry } from "../../../core/pipeline/log_entry.ts";
+import type { ProxyState } from "../../../core/pipeline/proxy_state.ts";
 import { parseAddress } from "../../../core/policy/address.ts";
 import { judgeName } from "../../../core/policy/policy.ts";
 import { authority } from "../../../core/policy/target.ts";
-import { KeptOrigin } from "../../../core/route/origin.ts";
+import { KeptOrigin } from "../../../core/outbound/origin.ts";
 import type { Answers, Zone } from "./dns_server.ts";
 
 const DNS_PORT = 53;

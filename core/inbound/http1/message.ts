@@ -6,7 +6,7 @@ import type { Message, Reply } from "../../http/message.ts";
 import { connectionOptions, type ProxyRequest } from "../../http/request.ts";
 import { connectionFields } from "../../http/rewrite.ts";
 import { type Channel, DONE } from "../../io/channel.ts";
-import { watchClient } from "../../path/admitted.ts";
+import { watchClient } from "../../pipeline/admitted.ts";
 import { concat } from "../../text.ts";
 import type { Connection } from "../connection.ts";
 

@@ -7,10 +7,10 @@ import { connectionOptions, type ProxyRequest } from "../../http/request.ts";
 import type { Channel } from "../../io/channel.ts";
 import type { Watchdog } from "../../io/watchdog.ts";
 import type { Protocol } from "../../options/types.ts";
-import type { ClientInfo, Request } from "../../path/request.ts";
+import type { ClientInfo, Request } from "../../pipeline/request.ts";
 import type { Target } from "../../policy/target.ts";
 import type { Connection } from "../connection.ts";
-import { sayLastWord } from "../last_word.ts";
+import { writeRefusal } from "../write_refusal.ts";
 import { Http1Message } from "./message.ts";
 
 /** Long enough for bytes that were sent right behind the head to show. */
@@ -82,7 +82,7 @@ export class Http1Request implements Request {
     // A hook's own 407 is no challenge of ours.
     const keepAlive = this.#mayRetryLogin && error.status === 407 && !error.found && await this.#isQuiet();
     if (keepAlive) this.#outcome = "challenged";
-    return sayLastWord(this, refusal(error, { version, keepAlive, method }));
+    return writeRefusal(this, refusal(error, { version, keepAlive, method }));
   }
 
   /** Bytes sent ahead were meant for the origin, and must never be read as a request (RFC 9931). */

@@ -3,10 +3,10 @@ import { type RequestHead, requestParser } from "../../http/head.ts";
 import { refusal } from "../../http/reply.ts";
 import { interpret, type ProxyRequest } from "../../http/request.ts";
 import type { Parser } from "../../io/parser.ts";
-import { refuseIncoming, serveRequest, turnAway } from "../../path/path.ts";
-import type { Incoming } from "../../path/request.ts";
+import { refuseIncoming, serveRequest, turnAway } from "../../pipeline/pipeline.ts";
+import type { Incoming } from "../../pipeline/request.ts";
 import type { Connection } from "../connection.ts";
-import { sayLastWord } from "../last_word.ts";
+import { writeRefusal } from "../write_refusal.ts";
 import { type Captured, Http1Request } from "./request.ts";
 
 /** How many 407s one connection may get under `authKeepAlive`. */
@@ -50,7 +50,7 @@ export function unreadable(connection: Connection, startedAt: number, head?: Req
   const { version, method } = head ?? {};
   const refuse = (error: ProxyError): Promise<boolean> => {
     if (error.code === "connection_terminated") connection.channel.close();
-    return sayLastWord(connection, refusal(error, { version, method }));
+    return writeRefusal(connection, refusal(error, { version, method }));
   };
   return { client: connection.client, startedAt, protocol: version && `http/${version}`, method, refuse };
 }

@@ -10,8 +10,8 @@ import { Channel } from "../../io/channel.ts";
 import { idleTooLong } from "../../io/relay.ts";
 import { Watchdog } from "../../io/watchdog.ts";
 import type { Http2Stream } from "../../network.ts";
-import { refuseIncoming, serveRequest, turnAway } from "../../path/path.ts";
-import type { Incoming, Request } from "../../path/request.ts";
+import { refuseIncoming, serveRequest, turnAway } from "../../pipeline/pipeline.ts";
+import type { Incoming, Request } from "../../pipeline/request.ts";
 import type { Connection } from "../connection.ts";
 import { headOf } from "./head.ts";
 

@@ -3,7 +3,7 @@ import { LINGER_MS } from "../../http/reply.ts";
 import { NOWHERE, pump } from "../../io/pump.ts";
 import { halfCloseLimit, idleTooLong } from "../../io/relay.ts";
 import type { Http2Session, Http2Stream } from "../../network.ts";
-import { refuseIncoming } from "../../path/path.ts";
+import { refuseIncoming } from "../../pipeline/pipeline.ts";
 import type { Connection } from "../connection.ts";
 import { Http2Request } from "./request.ts";
 

@@ -13,7 +13,7 @@ const FORMS: [RegExp, "" | "." | "*."][] = [
   [new RegExp(`^(?:local|server)=/${NAME}/$`), "."],
   [new RegExp(`^address=/${NAME}/(?:#|0\\.0\\.0\\.0|::)?$`), "."],
 ];
-const COVERS = { "": "itself", ".": "both", "*.": "below" } as const;
+const SCOPES = { "": "exact", ".": "both", "*.": "subdomains" } as const;
 const RANGE = new RegExp(`^([\\d./]{7,18})${COMMENT}`);
 
 /** The form of the last line, which the next is likely to have too. */
@@ -29,5 +29,5 @@ export function plainRule(line: string): Rule | undefined {
     if (range) return { text, range };
     likely = FORMS.find(([form]) => name = form.exec(line)?.[1]) ?? likely;
   }
-  return name ? { text: likely[1] + name, name, covers: COVERS[likely[1]] } : undefined;
+  return name ? { text: likely[1] + name, name, scope: SCOPES[likely[1]] } : undefined;
 }

@@ -125,7 +125,7 @@ export class ListReader {
   }
 
   #add(rule: Rule): void {
-    if (rule.covers === "below") this.#below++;
+    if (rule.scope === "subdomains") this.#below++;
     try {
       this.#list.add(rule, this.#line);
     } catch (error) {

@@ -5,15 +5,15 @@ import type { LookupFunction } from "node:net";
 import { messageOf, ProxyError, usageError } from "../../core/errors.ts";
 import { naming } from "../../core/options/table.ts";
 import * as read from "../../core/options/values.ts";
-import type { Wishes } from "../../core/path/request.ts";
+import type { DialOptions } from "../../core/pipeline/request.ts";
 import { type Address, parseAddress } from "../../core/policy/address.ts";
 import type { Target } from "../../core/policy/target.ts";
-import type { Answer } from "../../core/route/resolver.ts";
+import type { Answer } from "../../core/outbound/resolver.ts";
 import type { SocketOptions } from "./held_socket.ts";
 
 const NOT_JUDGED = ["socketPath", "path", "fd", "handle", "socket"];
 
-export function wishesOf(options: SocketOptions, target: Target): Wishes {
+export function dialOptionsOf(options: SocketOptions, target: Target): DialOptions {
   // A request's `path` is that of its URL.
   const isRequest = "method" in options || "headers" in options;
   const foreign = NOT_JUDGED.find((name) => Reflect.get(options, name) && !(name === "path" && isRequest));
@@ -26,7 +26,7 @@ export function wishesOf(options: SocketOptions, target: Target): Wishes {
     throw new ProxyError("destination_ip_prohibited", `${target.host} is on the request's \`blockList\``);
   };
   if (target.address) unblocked([target.address]);
-  const lookUp: Wishes["lookUp"] = async (host, { resolver, signal }) => {
+  const lookUp: DialOptions["lookUp"] = async (host, { resolver, signal }) => {
     // Hints are flags for the system's resolver.
     const own = lookup ?? (hints && resolver.asksSystemFor(host) ? dns.lookup as LookupFunction : undefined);
     const answer = await (own ? ask(own, host, { family, hints }) : resolver.addressesOf({ host }, signal));

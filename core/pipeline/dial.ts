@@ -1,10 +1,10 @@
 import { ProxyError } from "../errors.ts";
 import { Channel } from "../io/channel.ts";
-import type { Origin } from "../route/origin.ts";
+import type { Origin } from "../outbound/origin.ts";
 import { requiresTls, type Route } from "./decide.ts";
 import { dialDirect } from "./direct.ts";
 import type { Context } from "./proxy_state.ts";
-import type { Request, Wishes } from "./request.ts";
+import type { DialOptions, Request } from "./request.ts";
 import { dialUpstreams } from "./upstreams.ts";
 
 /** Reaches the far side. A name that is looked up here has its addresses vetted first. */
@@ -12,7 +12,9 @@ export function dial(context: Context, request: Request, decided: Route): Promis
   if (decided.dialInside) {
     return decided.dialInside().then((socket) => ({ channel: new Channel(socket), connectMs: 0 }));
   }
-  const route = request.wishes ? asWished(decided, request.wishes, needsRelay(context, request)) : decided;
+  const route = request.dialOptions
+    ? withDialOptions(decided, request.dialOptions, needsRelay(context, request))
+    : decided;
   return route.upstreams.length > 0
     ? dialUpstreams(context, request, route)
     : dialDirect(context, request.target, route);
@@ -22,14 +24,14 @@ function needsRelay({ config }: Context, { target }: Request): boolean {
   return Boolean(config.settings.maxBandwidth) || requiresTls(config, target);
 }
 
-function asWished(route: Route, wishes: Wishes, isRelayed: boolean): Route {
-  const { localAddress = route.localAddress, lookUp } = wishes;
+function withDialOptions(route: Route, dialOptions: DialOptions, isRelayed: boolean): Route {
+  const { localAddress = route.localAddress, lookUp } = dialOptions;
   if (route.localAddress && route.localAddress.text !== localAddress?.text) {
     throw new ProxyError("http_request_denied", "the rules choose another local address", {
       detail: "see --local-address",
     });
   }
   // A socket that has failed to connect is spent, and could not go on to an upstream.
-  const dialItself = isRelayed || route.upstreams.length > 0 ? undefined : wishes.dialItself;
+  const dialItself = isRelayed || route.upstreams.length > 0 ? undefined : dialOptions.dialItself;
   return { ...route, localAddress, lookUp, dialItself };
 }

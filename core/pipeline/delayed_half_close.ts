@@ -7,7 +7,7 @@ const QUIET_MS = 1500;
  * Passes a plain HTTP client's FIN on once the origin is quiet. The client may have left, or may only have no more to
  * send. Many origins take a FIN for the first and drop their answer, so one that is answering is not told.
  */
-export class LateFin {
+export class DelayedHalfClose {
   readonly #origin: Channel;
   #isDue = false;
   #isWaiting = false;

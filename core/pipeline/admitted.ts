@@ -2,7 +2,7 @@
 
 import { connectionLost, isOwnFault } from "../errors.ts";
 import type { RelayOptions } from "../io/relay.ts";
-import type { Origin } from "../route/origin.ts";
+import type { Origin } from "../outbound/origin.ts";
 import type { Route } from "./decide.ts";
 import { type Allowance, paced } from "./limits.ts";
 import type { LogEntry } from "./log_entry.ts";

@@ -1,8 +1,8 @@
 import { noAnswer, ProxyError } from "../errors.ts";
 import { canReach } from "../options/config.ts";
-import { parseAnswer } from "../route/pac/answer.ts";
-import { causeOf } from "../route/pac/pac.ts";
-import type { Upstream } from "../route/upstream.ts";
+import { parseAnswer } from "../outbound/pac/answer.ts";
+import { causeOf } from "../outbound/pac/pac.ts";
+import type { Upstream } from "../outbound/upstream.ts";
 import type { Context } from "./proxy_state.ts";
 import type { Request } from "./request.ts";
 

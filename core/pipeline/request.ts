@@ -10,9 +10,9 @@ import type { Config } from "../options/config.ts";
 import type { Protocol } from "../options/types.ts";
 import type { Address } from "../policy/address.ts";
 import type { Target } from "../policy/target.ts";
-import type { KeptOrigin, Origin } from "../route/origin.ts";
-import type { Dialled } from "../route/race.ts";
-import type { Answer, Resolver } from "../route/resolver.ts";
+import type { KeptOrigin, Origin } from "../outbound/origin.ts";
+import type { Dialled } from "../outbound/race.ts";
+import type { Answer, Resolver } from "../outbound/resolver.ts";
 
 /** Who is at the other end, for as long as a connection lasts. */
 export interface ClientInfo {
@@ -60,7 +60,7 @@ export interface Request extends Incoming {
   readonly watchdog: Watchdog;
   /** Set for plain HTTP. Any other request asks for a tunnel. */
   readonly message?: Message;
-  readonly wishes?: Wishes;
+  readonly dialOptions?: DialOptions;
   /** Why it cannot be carried, whatever the rules say. They judge it all the same, and their refusal comes first. */
   obstacle?: ProxyError;
   /** Whether a reset was only the client's way to close its tunnel, as it is a browser's in HTTP/2. */
@@ -70,7 +70,7 @@ export interface Request extends Incoming {
 }
 
 /** How a caller in this process wants its target reached. The rules and the guard hold all the same. */
-export interface Wishes {
+export interface DialOptions {
   readonly localAddress?: Address;
   /** Takes the place of the resolver, for the target's name. */
   lookUp?(name: string, options: { resolver: Resolver; signal: AbortSignal }): Promise<Answer>;

@@ -12,7 +12,7 @@ import { peek } from "../io/parser.ts";
 import { NOWHERE, pump, type Source } from "../io/pump.ts";
 import { halfClosedTooLong, halfCloseLimit, idleTooLong, keepAliveLater, type RelayOptions } from "../io/relay.ts";
 import type { Target } from "../policy/target.ts";
-import { LateFin } from "./late_fin.ts";
+import { DelayedHalfClose } from "./delayed_half_close.ts";
 
 export interface RoundTripOptions extends RelayOptions {
   client: Channel;
@@ -50,7 +50,7 @@ export function roundTrip(message: Message, options: RoundTripOptions): Promise<
 class RoundTrip {
   readonly #message: Message;
   readonly #options: RoundTripOptions;
-  readonly #fin: LateFin;
+  readonly #fin: DelayedHalfClose;
   #status: number | undefined;
   /** The rest of an upload that the origin no longer takes. */
   #discarded: Promise<undefined> = Promise.resolve(undefined);
@@ -60,7 +60,7 @@ class RoundTrip {
   constructor(message: Message, options: RoundTripOptions) {
     this.#message = message;
     this.#options = options;
-    this.#fin = new LateFin(options.origin);
+    this.#fin = new DelayedHalfClose(options.origin);
   }
 
   async run(): Promise<Ending> {

@@ -1,7 +1,7 @@
 import { type Findings, fullReason, type ProxyError } from "../errors.ts";
 import type { Place } from "../linked_set.ts";
 import type { ProxyRecord } from "../options/types.ts";
-import type { Origin } from "../route/origin.ts";
+import type { Origin } from "../outbound/origin.ts";
 import type { Incoming } from "./request.ts";
 
 /** What is known of one request so far. It ends as a record. */

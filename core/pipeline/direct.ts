@@ -2,10 +2,10 @@ import { noAnswer, ProxyError, withContext, withFindings } from "../errors.ts";
 import type { Address } from "../policy/address.ts";
 import { vetAll, type Vetting } from "../policy/policy.ts";
 import { authority, type Target } from "../policy/target.ts";
-import { asIpv4 } from "../route/hop.ts";
-import type { Origin } from "../route/origin.ts";
-import { type Dialled, race } from "../route/race.ts";
-import type { Answer } from "../route/resolver.ts";
+import { asIpv4 } from "../outbound/hop.ts";
+import type { Origin } from "../outbound/origin.ts";
+import { type Dialled, race } from "../outbound/race.ts";
+import type { Answer } from "../outbound/resolver.ts";
 import type { Route } from "./decide.ts";
 import type { Context } from "./proxy_state.ts";
 

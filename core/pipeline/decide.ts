@@ -11,12 +11,12 @@ import { notTls } from "../policy/client_hello.ts";
 import { judge, type Policy } from "../policy/policy.ts";
 import { hasPort } from "../policy/rule.ts";
 import type { Target } from "../policy/target.ts";
-import type { OnAnswer } from "../route/http_connect.ts";
-import { DIRECT, speaksHttp, type Upstream } from "../route/upstream.ts";
+import type { OnAnswer } from "../outbound/http_connect.ts";
+import { DIRECT, speaksHttp, type Upstream } from "../outbound/upstream.ts";
 import { askPac } from "./ask_pac.ts";
 import { runHook } from "./hook.ts";
 import type { Context, ProxyState } from "./proxy_state.ts";
-import type { Request, Wishes } from "./request.ts";
+import type { DialOptions, Request } from "./request.ts";
 
 export interface Route {
   readonly user?: string;
@@ -25,8 +25,8 @@ export interface Route {
   readonly upstreams: readonly Upstream[];
   readonly localAddress?: Address;
   readonly found: Findings;
-  readonly lookUp?: Wishes["lookUp"];
-  readonly dialItself?: Wishes["dialItself"];
+  readonly lookUp?: DialOptions["lookUp"];
+  readonly dialItself?: DialOptions["dialItself"];
   /** For the CONNECT to an HTTP upstream. */
   readonly headers?: readonly Field[];
   readonly onAnswer?: OnAnswer;

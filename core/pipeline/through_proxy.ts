@@ -8,9 +8,9 @@ import type { Message } from "../http/message.ts";
 import { CHALLENGE_WAIT_MS, Replay } from "../http/replay.ts";
 import { absoluteForm, requestToSend } from "../http/rewrite.ts";
 import type { Channel } from "../io/channel.ts";
-import type { WaitingProxy } from "../route/hop.ts";
-import { refusalIn, upstreamRefused } from "../route/http_connect.ts";
-import { type Repeatable, type Round, UpstreamLogin } from "../route/login/login.ts";
+import type { WaitingProxy } from "../outbound/hop.ts";
+import { refusalIn, upstreamRefused } from "../outbound/http_connect.ts";
+import { type Repeatable, type Round, UpstreamLogin } from "../outbound/login/login.ts";
 import { type Ending, roundTrip, type RoundTripOptions } from "./round_trip.ts";
 
 /** Squid reads past 64 KiB of a refused request's content, and then never reads the next request. */

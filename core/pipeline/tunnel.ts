@@ -5,7 +5,7 @@ import { idleTooLong, relay } from "../io/relay.ts";
 import { clientHello, notTls } from "../policy/client_hello.ts";
 import { judgeByRules, type Policy } from "../policy/policy.ts";
 import { parseHost, type Target } from "../policy/target.ts";
-import type { Origin } from "../route/origin.ts";
+import type { Origin } from "../outbound/origin.ts";
 import { quote } from "../text.ts";
 import { type Admitted, reached, relayOptions } from "./admitted.ts";
 import { requiresTls } from "./decide.ts";

@@ -4,7 +4,7 @@ import type { Message } from "../http/message.ts";
 import type { Channel } from "../io/channel.ts";
 import { relay } from "../io/relay.ts";
 import { authority } from "../policy/target.ts";
-import type { Origin, Purpose } from "../route/origin.ts";
+import type { Origin, Purpose } from "../outbound/origin.ts";
 import { type Admitted, reached, relayOptions } from "./admitted.ts";
 import { dial } from "./dial.ts";
 import type { Context } from "./proxy_state.ts";

@@ -1,9 +1,9 @@
 import { LINGER_MS } from "../http/reply.ts";
 import { idleTooLong } from "../io/relay.ts";
-import type { Request } from "../path/request.ts";
+import type { Request } from "../pipeline/request.ts";
 
 /** Writes a refusal, within a bound. Gives false if the client is gone. */
-export async function sayLastWord(
+export async function writeRefusal(
   { channel, watchdog }: Pick<Request, "channel" | "watchdog">,
   bytes: Uint8Array,
 ): Promise<boolean> {
