@@ -1,9 +1,10 @@
 // Tokens for Negotiate, made of the user's ticket or Windows sign-on by the optional `kerberos` package.
 
 import process from "node:process";
-import { ignore, messageOf, usageError } from "../core/errors.ts";
+import { badOption, ignore, messageOf, usageError } from "../core/errors.ts";
 import type { NegotiateToken, Network } from "../core/network.ts";
 import type { LoginSettings } from "../core/outbound/login/scheme.ts";
+import { type Phrase, phrase, see } from "../core/phrase.ts";
 import { requirerOf } from "./optional.ts";
 import { isPermitted } from "./permissions.ts";
 
@@ -27,12 +28,12 @@ const queues = new Map<string, Promise<unknown>>();
 /** Throws at start-up what would make every login fail. With `auto`, other schemes can stand in for a missing package. */
 export function checkKerberos({ scheme, service }: LoginSettings): void {
   if ((scheme === "negotiate" || scheme === "auto") && service?.includes("@") && process.platform !== "win32") {
-    throw usageError("`upstreamSpn`: Kerberos takes no realm here; name it under [domain_realm] in krb5.conf");
+    throw badOption("upstreamSpn", "Kerberos takes no realm here; name it under [domain_realm] in krb5.conf");
   }
   try {
     if (scheme === "negotiate") loadKerberos();
   } catch (cause) {
-    throw usageError(`\`upstreamAuth\`: ${messageOf(cause)}`, cause);
+    throw badOption("upstreamAuth", messageOf(cause), cause);
   }
 }
 
@@ -61,7 +62,9 @@ export const negotiate: NonNullable<Network["negotiate"]> = (service, { signal }
       // SPNEGO may only say that it has no mechanism, and Kerberos then says why.
       const cause = await initializeClient(name, { mechOID: GSS_MECH_OID_KRB5 }).then((context) => context.step(""))
         .then(() => general, (error) => error);
-      throw new Error(`there is no Kerberos ticket for ${service} (${messageOf(cause).trim()})${remedyFor(cause)}`);
+      throw usageError(
+        phrase`there is no Kerberos ticket for ${service} (${messageOf(cause).trim()})${remedyFor(cause)}`,
+      );
     }
   });
 
@@ -78,8 +81,8 @@ function tokenOf(token: string, login: { context: Context; service: string }): N
 }
 
 /** The package gives only the system's words, so a cause that is not known here gets no remedy. */
-function remedyFor(cause: unknown): string {
-  if (/not found in Kerberos database/i.test(messageOf(cause))) return "; see --upstream-spn";
+function remedyFor(cause: unknown): Phrase {
+  if (/not found in Kerberos database/i.test(messageOf(cause))) return phrase`; ${see("upstreamSpn")}`;
   return /no kerberos credentials|credentials cache|ticket expired/i.test(messageOf(cause)) ? "; run kinit" : "";
 }
 

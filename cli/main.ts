@@ -59,7 +59,7 @@ function report(error: unknown): number {
   // The reader of a result has seen enough, as `head` does.
   if (codeOf(error) === "EPIPE") return 0;
   const isUsage = error instanceof ProxyError && error.code === "proxy_configuration_error" && !error.receivedStatus;
-  say(isUsage ? inCliTerms(error.message) : error instanceof ProxyError ? fullReason(error) : messageOf(error));
+  say(isUsage ? inCliTerms(error) : error instanceof ProxyError ? fullReason(error) : messageOf(error));
   return isUsage ? 2 : 1;
 }
 

@@ -1,4 +1,4 @@
-import { noAnswer, ProxyError, usageError, withContext } from "./errors.ts";
+import { badOption, noAnswer, ProxyError, withContext } from "./errors.ts";
 import { type Credentials, type Login, loginOf } from "./http/basic.ts";
 import { fieldValue } from "./http/head.ts";
 import type { Channel } from "./io/channel.ts";
@@ -80,8 +80,8 @@ export function tunnelOpener(
   network: Network,
 ): (hostPort: string, onAnswer?: OnAnswer) => Promise<Channel> {
   const { proxy, ...settings } = parseOptions(OPTIONS, options);
-  if (!proxy) throw usageError("`proxy`: a proxy's URL is required");
-  if (settings.headers?.length && !speaksHttp(proxy)) throw usageError("`headers`: a SOCKS proxy takes none");
+  if (!proxy) throw badOption("proxy", "a proxy's URL is required");
+  if (settings.headers?.length && !speaksHttp(proxy)) throw badOption("headers", "a SOCKS proxy takes none");
   const resolver = new Resolver(network);
   // A login may still come from `onChallenge`.
   const upstreams = settings.onChallenge ? [] : [proxy];

@@ -1,3 +1,5 @@
+import { AS_FLAGS, AS_OPTIONS, option, type Phrase, phrase, see, worded } from "./phrase.ts";
+
 /** The RFC 9209 error types that Underpass reports, each with its usual status. */
 const STATUS_OF = {
   http_request_error: 400,
@@ -45,9 +47,12 @@ interface ErrorDetails {
   found?: Findings;
   status?: number;
   cause?: unknown;
-  detail?: string;
+  detail?: Phrase;
   receivedStatus?: number;
 }
+
+/** Each message before it was worded. They are kept here, as a printed error would show a property. */
+const phrases = new WeakMap<object, Phrase>();
 
 /** Every failure that Underpass throws, records or reports to a client. */
 export class ProxyError extends Error {
@@ -57,7 +62,7 @@ export class ProxyError extends Error {
   /** The HTTP status that goes with it. From `connect()`, the status that the proxy answered. */
   readonly status: number;
   /** @internal For the operator only. `message` goes to the client, so addresses, paths and advice belong here. */
-  readonly detail?: string;
+  readonly detail?: Phrase;
   /** @internal Set when the next proxy refused: the status it answered. */
   readonly receivedStatus?: number;
   /** @internal */
@@ -65,8 +70,9 @@ export class ProxyError extends Error {
   /** @internal */
   declare readonly fault?: Fault;
 
-  constructor(code: ErrorCode, message: string, details: ErrorDetails = {}) {
-    super(message, details.cause === undefined ? undefined : { cause: details.cause });
+  constructor(code: ErrorCode, message: Phrase, details: ErrorDetails = {}) {
+    super(worded(message ?? "", AS_OPTIONS), details.cause === undefined ? undefined : { cause: details.cause });
+    if (typeof message === "object") phrases.set(this, message);
     this.code = code;
     this.status = details.status ?? STATUS_OF[code];
     if (details.detail) this.detail = details.detail;
@@ -79,6 +85,10 @@ export class ProxyError extends Error {
 export function messageOf(error: unknown): string {
   if (error instanceof Error) return error.message;
   return typeof error === "string" ? error : "no reason given";
+}
+
+export function phraseOf(error: unknown): Phrase {
+  return phrases.get(Object(error)) ?? messageOf(error);
 }
 
 export function asProxyError(error: unknown): ProxyError {
@@ -97,19 +107,25 @@ export function isOwnShortage(error: unknown): boolean {
 }
 
 /** The client's message and the operator's detail, as one sentence. */
+export function reasonOf(error: ProxyError): Phrase {
+  return error.detail ? phrase`${phraseOf(error)}; ${error.detail}` : phraseOf(error);
+}
+
+/** The same, as a server's records have it. */
 export function fullReason(error: ProxyError): string {
-  return error.detail ? `${error.message}; ${error.detail}` : error.message;
+  return worded(reasonOf(error), AS_FLAGS);
 }
 
 /** The same failure, with the action that failed in front of it. */
-export function withContext(context: string, error: unknown): ProxyError {
+export function withContext(context: Phrase, error: unknown): ProxyError {
   const known = asProxyError(error);
-  return new ProxyError(known.code, `${context}: ${known.message}`, known);
+  return new ProxyError(known.code, phrase`${context}: ${phraseOf(known)}`, known);
 }
 
 export function withFindings(error: unknown, found: Findings): ProxyError {
-  const { code, message, status, cause, detail, receivedStatus } = asProxyError(error);
-  return new ProxyError(code, message, { status, cause, detail, receivedStatus, found });
+  const known = asProxyError(error);
+  const { code, status, cause, detail, receivedStatus } = known;
+  return new ProxyError(code, phraseOf(known), { status, cause, detail, receivedStatus, found });
 }
 
 export function badRequest(message: string): ProxyError {
@@ -125,12 +141,20 @@ export function throwLost(cause: unknown): never {
 }
 
 export function noAnswer(): ProxyError {
-  return new ProxyError("connection_timeout", "no answer in time", { detail: "see --connect-timeout" });
+  return new ProxyError("connection_timeout", "no answer in time", { detail: see("connectTimeout") });
 }
 
-/** A bad option, flag or file. Option names in the message stand in backticks, so that the CLI can show flags. */
-export function usageError(message: string, cause?: unknown): ProxyError {
+/** A bad option, flag or file. */
+export function usageError(message: Phrase, cause?: unknown): ProxyError {
   return new ProxyError("proxy_configuration_error", message, { cause });
+}
+
+export function badOption(name: string, problem: Phrase, cause?: unknown): ProxyError {
+  return usageError(phrase`${option(name)}: ${problem}`, cause);
+}
+
+export function couldNotConnect(target: string, error: unknown): ProxyError {
+  return withContext(phrase`could not connect${{ long: ` to ${target}`, short: "" }}`, error);
 }
 
 export function ignore(): void {}

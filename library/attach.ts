@@ -1,7 +1,7 @@
 // The CONNECT requests of an application's own HTTP server.
 
 import type { IncomingMessage } from "node:http";
-import { usageError } from "../core/errors.ts";
+import { badOption, usageError } from "../core/errors.ts";
 import type { Field } from "../core/http/field_line.ts";
 import { formatHead } from "../core/http/head.ts";
 import type { WayIn } from "../core/inbound/connection.ts";
@@ -27,7 +27,7 @@ export function checkAttachable(server: HttpServer): void {
     throw usageError("`attach` takes a server of node:http or node:https, such as a framework's `app.server`");
   }
   if (server.listenerCount("connect") > 0) {
-    throw usageError("`attach`: something else answers this server's CONNECT requests");
+    throw badOption("attach", "something else answers this server's CONNECT requests");
   }
 }
 
@@ -58,6 +58,6 @@ export function endpointOf(server: HttpServer): Endpoint | undefined {
 export function refuseOwnPreamble({ settings }: Config): void {
   const name = (["tlsCert", "proxyProtocol", "socks", "http2"] as const).find((name) => settings[name]);
   if (name) {
-    throw usageError(`\`${name}\`: with attach, the server reads each connection's first bytes; use handle for this`);
+    throw badOption(name, "with attach, the server reads each connection's first bytes; use handle for this");
   }
 }

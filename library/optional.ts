@@ -2,7 +2,7 @@
 
 import { checkKerberos } from "../adapters/kerberos.ts";
 import { findQuickJs, loadPac } from "../adapters/pac/sandbox.ts";
-import { usageError } from "../core/errors.ts";
+import { badOption } from "../core/errors.ts";
 import type { Network } from "../core/network.ts";
 import type { Config } from "../core/options/config.ts";
 import type { Engine } from "../core/server/engine.ts";
@@ -18,5 +18,5 @@ export async function checkPacFile({ state: { pac, config } }: Engine): Promise<
   const source = config.settings.pac;
   if (!source || "url" in source) return;
   await pac.tried;
-  if (pac.problem) throw usageError(`\`pac\`: ${source.name} cannot be used: ${pac.problem}`);
+  if (pac.problem) throw badOption("pac", `${source.name} cannot be used: ${pac.problem}`);
 }

@@ -2,11 +2,12 @@ import process from "node:process";
 import { listenError } from "../adapters/errors.ts";
 import type { Listener, OnSocket, Runtime } from "../adapters/runtime.ts";
 import { Admin } from "../core/admin/admin.ts";
-import { usageError } from "../core/errors.ts";
+import { badOption, usageError } from "../core/errors.ts";
 import type { Config } from "../core/options/config.ts";
 import { type Listening, refuseOpenProxy, splitOptions } from "../core/options/listening.ts";
 import type { ServeOptions } from "../core/options/types.ts";
 import type { Endpoint } from "../core/options/values.ts";
+import { option, phrase } from "../core/phrase.ts";
 import { isUnspecified } from "../core/policy/address.ts";
 import { authority } from "../core/policy/target.ts";
 import type { ProxyControls } from "../core/proxy.ts";
@@ -29,9 +30,11 @@ export function prepare(runtime: Runtime, options: ServeOptions): { listening: L
   const config = compileOn(runtime, rest);
   refuseOpenProxy(listening.listen, config);
   // Elsewhere the runtimes ignore it, or the system gives every connection to one process.
-  if (listening.reusePort && process.platform !== "linux") throw usageError("`reusePort` works only on Linux");
+  if (listening.reusePort && process.platform !== "linux") {
+    throw usageError(phrase`${option("reusePort")} works only on Linux`);
+  }
   const lacked = listening.reusePort && runtime.lackedForReusePort?.();
-  if (lacked) throw usageError(`\`reusePort\` needs ${lacked}`);
+  if (lacked) throw usageError(phrase`${option("reusePort")} needs ${lacked}`);
   return { listening, config };
 }
 
@@ -107,7 +110,7 @@ function refuseMove(before: Listening, after: Listening): void {
   const spell = (value: Listening[keyof Listening]): unknown =>
     typeof value === "object" ? `${value.address.text} ${value.port}` : value;
   for (const name of ["listen", "admin", "reusePort"] as const) {
-    if (spell(before[name]) !== spell(after[name])) throw usageError(`\`${name}\`: this takes a restart to change`);
+    if (spell(before[name]) !== spell(after[name])) throw badOption(name, "this takes a restart to change");
   }
 }
 

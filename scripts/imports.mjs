@@ -26,7 +26,7 @@ const LAYERS = [
   ["core/http/"],
   ["core/policy/"],
   ["core/io/"],
-  ["core/(?:network|errors|text|bytes|bounded|linked_set)"],
+  ["core/(?:network|errors|phrase|text|bytes|bounded|linked_set)"],
 ];
 
 const upwards = LAYERS.flatMap((layer, index) =>

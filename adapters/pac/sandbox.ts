@@ -5,7 +5,7 @@ import { networkInterfaces } from "node:os";
 import { clearTimeout, setTimeout } from "node:timers";
 import { pathToFileURL } from "node:url";
 import { Worker } from "node:worker_threads";
-import { ignore, messageOf, usageError } from "../../core/errors.ts";
+import { badOption, ignore, messageOf } from "../../core/errors.ts";
 import type { Network, PacScript, PacSurroundings } from "../../core/network.ts";
 import { requirerOf } from "../optional.ts";
 import { isPermitted } from "../permissions.ts";
@@ -24,7 +24,7 @@ let interfaces: { addresses: string[]; listedAt: number } | undefined;
 
 export function findQuickJs(): Pick<Setup, "module" | "wasm"> {
   if (!isPermitted({ name: "read" }) || !isPermitted({ name: "sys", kind: "networkInterfaces" })) {
-    throw usageError("`pac`: Deno needs --allow-read and --allow-sys for this");
+    throw badOption("pac", "Deno needs --allow-read and --allow-sys for this");
   }
   try {
     const { resolve } = requirerOf("quickjs-wasi");
@@ -33,8 +33,9 @@ export function findQuickJs(): Pick<Setup, "module" | "wasm"> {
       wasm: new Uint8Array(readFileSync(resolve("quickjs-wasi/quickjs.wasm"))),
     };
   } catch (cause) {
-    throw usageError(
-      "`pac`: this needs the quickjs-wasi package; install it beside Underpass, as with: " +
+    throw badOption(
+      "pac",
+      "this needs the quickjs-wasi package; install it beside Underpass, as with: " +
         `npm install quickjs-wasi (${messageOf(cause).split("\n")[0]})`,
       cause,
     );

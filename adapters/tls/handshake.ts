@@ -7,6 +7,7 @@ import tls from "node:tls";
 import { makeRoom } from "../../core/bounded.ts";
 import { connectionLost, messageOf, ProxyError } from "../../core/errors.ts";
 import type { Network, Socket } from "../../core/network.ts";
+import { option, phrase, see } from "../../core/phrase.ts";
 import { codeOf } from "../errors.ts";
 import { IS_SUPPORTED, requireVersionFor } from "../versions.ts";
 import { TlsBridge } from "./bridge.ts";
@@ -59,7 +60,7 @@ export async function acceptTls(
   const subject = verifiedCertificate(secured, credentials.clientCa)?.subject;
   if (!subject) {
     const detail = secured.getPeerCertificate()?.raw
-      ? `it is not trusted by --tls-client-ca (${secured.authorizationError ?? "expired"})`
+      ? phrase`it is not trusted by ${option("tlsClientCa")} (${String(secured.authorizationError ?? "expired")})`
       : "it sent none";
     bridge.destroy(false);
     throw new ProxyError("tls_certificate_error", "the client has no valid certificate", { detail });
@@ -91,8 +92,10 @@ export async function connectTls(transport: Socket, { host, ca }: { host: string
       return flaw ? reject(flaw) : resolve(secured);
     });
   }).catch((error: ProxyError) => {
-    const advice = error.code === "tls_certificate_error" ? "; see --upstream-ca" : "";
-    throw new ProxyError(error.code, error.message, { cause: error.cause, detail: error.detail + advice });
+    const { code, message, cause, detail = "" } = error;
+    throw code === "tls_certificate_error"
+      ? new ProxyError(code, message, { cause, detail: phrase`${detail}; ${see("upstreamCa")}` })
+      : error;
   });
   return bridge;
 }

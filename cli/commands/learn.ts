@@ -85,7 +85,9 @@ function learnFrom(record: Partial<ProxyRecord>, tally: Tally, notes: Notes): bo
     // Without a rule, the request ended before it was judged: a login challenge, say.
     if (host === undefined || port === undefined || rule === undefined) return typeof record.client === "string";
     const target = parseTarget(authority({ host, port }));
-    const isRefused = outcomeOf(record) === "denied";
+    // A stored record has an upstream's status only in its reason.
+    const upstreamStatus = Number(/^the upstream proxy refused with (\d+)/.exec(String(reason))?.[1]);
+    const isRefused = outcomeOf(record, upstreamStatus) === "denied";
     // Advice about --allow was for the run that made the log. Here the line itself is the remedy.
     const why = isRefused
       ? String(reason ?? rule).replace(/(?<=to allow it, )add (?:--allow |[\d"]).*/, "remove the first #")

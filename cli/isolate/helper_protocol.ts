@@ -54,8 +54,8 @@ export interface HelperCalls {
   connect(endpoint: Endpoint): void;
   /** Answers when the command has ended. */
   run(plan: Plan): Ending & { hasLeftovers: boolean };
-  /** Runs a short command of ours, and says whether it has succeeded. */
-  succeeds(command: string[]): boolean;
+  /** Runs a short command of ours, and gives the start of its output if it succeeds. */
+  outputOf(command: string[]): string | null;
   signal(signal: Signal): void;
   findOwners(ends: ClientEnd[]): (string | null)[];
   /** Answers when all that the command left running has gone. */

@@ -1,5 +1,7 @@
 import { isatty } from "node:tty";
-import { messageOf } from "../../core/errors.ts";
+import { messageOf, reasonOf } from "../../core/errors.ts";
+import { AS_FLAGS, worded, type Wording } from "../../core/phrase.ts";
+import { failureBehind } from "../../core/pipeline/log_entry.ts";
 import { authority } from "../../core/policy/target.ts";
 import { printable } from "../../core/text.ts";
 import type { ProxyRecord } from "../../mod.ts";
@@ -47,12 +49,14 @@ export class RecordLog {
   }
 
   /** Rejects if the record was lost. What is no news is kept off a terminal, unless a format was asked for. */
-  write(record: ProxyRecord, { isNews = true } = {}): Promise<unknown> | undefined {
+  write(record: ProxyRecord, { isNews = true, wording = AS_FLAGS } = {}): Promise<unknown> | undefined {
+    const reworded = (): ProxyRecord =>
+      wording === AS_FLAGS ? record : { ...record, reason: reasonIn(record, wording) };
     // JSON leaves C1 controls and direction marks as they are; `printable` writes them as JSON's own escapes.
-    const json = (): string => printable(JSON.stringify(record));
+    const json = (): string => printable(JSON.stringify(reworded()));
     const shown = this.#format === "none" || this.#format === "pretty" && !this.#isChosen && !isNews
       ? undefined
-      : this.#stream.line(this.#format === "json" ? json() : printable(prettyLine(record)));
+      : this.#stream.line(this.#format === "json" ? json() : printable(prettyLine(record, wording)));
     if (this.#path === undefined) return shown;
     const stored = this.#toFile.line(json());
     return shown ? Promise.all([shown, stored]) : stored;
@@ -65,8 +69,8 @@ export class RecordLog {
   }
 }
 
-function prettyLine(record: ProxyRecord): string {
-  const { time, status, user, client, method, host, port, upstream, connectMs, reason, wouldDeny, tag } = record;
+function prettyLine(record: ProxyRecord, wording: Wording): string {
+  const { time, status, user, client, method, host, port, upstream, connectMs, wouldDeny, tag } = record;
   const target = host && port ? authority({ host, port }) : undefined;
   const traffic = `${formatSize(record.bytesUp)} up, ${formatSize(record.bytesDown)} down, ${
     formatTime(record.durationMs)
@@ -80,22 +84,14 @@ function prettyLine(record: ProxyRecord): string {
     connectMs !== undefined && traffic,
     tag && `[${tag}]`,
     wouldDeny && "would deny: not on the allow list",
-    reason && target ? withoutTarget(reason, target, host!) : reason,
+    reasonIn(record, { ...wording, isShort: target !== undefined }),
   ].filter(Boolean).join("  ");
 }
 
-/** The line has named the target already. */
-export function withoutTarget(reason: string, target: string, host: string): string {
-  const shorter = [
-    [`${target} is `, ""],
-    [`${target} does not`, "does not"],
-    [` to ${target}:`, ":"],
-    [` for ${host};`, ";"],
-    [`add --allow ${target}`, "add it to --allow"],
-    [`add "${target}"`, "add it"],
-    ["to allow it, ", ""],
-  ];
-  return shorter.reduce((text, [long, short]) => text.replace(long, short), reason);
+/** A record's reason in these terms. */
+export function reasonIn(record: ProxyRecord, wording: Wording): string | undefined {
+  const failure = failureBehind(record);
+  return failure && worded(reasonOf(failure), wording);
 }
 
 export function formatSize(bytes: number): string {

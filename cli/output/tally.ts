@@ -56,9 +56,10 @@ export class Tally {
   }
 }
 
-export function outcomeOf({ error, reason, wouldDeny, connectMs }: Partial<ProxyRecord>): Outcome {
+/** `upstreamStatus` is that of an upstream's refusal. */
+export function outcomeOf({ error, wouldDeny, connectMs }: Partial<ProxyRecord>, upstreamStatus?: number): Outcome {
   // A login that an upstream did not take says nothing about the destination.
-  if (String(reason).startsWith("the upstream proxy refused with 407")) return "failed";
+  if (upstreamStatus === 407 || upstreamStatus === 401) return "failed";
   if (error === "http_request_denied" || error === "destination_ip_prohibited") return "denied";
   if (wouldDeny) return "would deny";
   if (error === "connection_read_timeout") return "timed out";

@@ -5,7 +5,7 @@ import { fileURLToPath, URL } from "node:url";
 import { isMainThread, parentPort, Worker, workerData } from "node:worker_threads";
 import { compareSync } from "bcryptjs";
 import { isPermitted } from "../../adapters/permissions.ts";
-import { usageError } from "../../core/errors.ts";
+import { badOption } from "../../core/errors.ts";
 import { isSameSecret } from "../../core/http/basic.ts";
 import { apr1 } from "./apr1.ts";
 
@@ -27,7 +27,7 @@ let worker: Worker | undefined;
 export function checkThreadCanStart(): void {
   const script = new URL(import.meta.url);
   if (script.protocol === "file:" && !isPermitted({ name: "read", path: fileURLToPath(script) })) {
-    throw usageError("`htpasswd`: hashing starts a thread, for which Deno needs --allow-read for this script too");
+    throw badOption("htpasswd", "hashing starts a thread, for which Deno needs --allow-read for this script too");
   }
 }
 

@@ -3,8 +3,8 @@
 import { parseArgs } from "node:util";
 import { usageError } from "../../core/errors.ts";
 import type { Table } from "../../core/options/table.ts";
+import { kebab } from "../../core/phrase.ts";
 import { nearest, quote } from "../../core/text.ts";
-import { kebab } from "./flags.ts";
 
 const SHORT: Record<string, string | undefined> = { port: "p", help: "h", version: "V" };
 

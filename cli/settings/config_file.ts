@@ -7,8 +7,9 @@ import { usageError } from "../../core/errors.ts";
 import { USER_SETTINGS, WrittenRules } from "../../core/options/settings.ts";
 import type { Setting, Table } from "../../core/options/table.ts";
 import * as read from "../../core/options/values.ts";
+import { kebab } from "../../core/phrase.ts";
 import { count, nearest, quote } from "../../core/text.ts";
-import { kebab, RUN_FLAGS, SERVE_FLAGS, type Source } from "./flags.ts";
+import { RUN_FLAGS, SERVE_FLAGS, type Source } from "./flags.ts";
 
 const EXTENDS: Setting = { isFile: true, many: true, parse: read.text };
 const { config: _config, check: _check, ...FILE_SETTINGS } = {

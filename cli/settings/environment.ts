@@ -2,9 +2,10 @@ import process from "node:process";
 import { isPermitted } from "../../adapters/permissions.ts";
 import { usageError } from "../../core/errors.ts";
 import type { Table } from "../../core/options/table.ts";
+import { kebab } from "../../core/phrase.ts";
 import { nearest } from "../../core/text.ts";
 import { variable } from "../system/variables.ts";
-import { kebab, RUN_FLAGS, SERVE_FLAGS, type Source } from "./flags.ts";
+import { RUN_FLAGS, SERVE_FLAGS, type Source } from "./flags.ts";
 
 const PREFIX = "UNDERPASS_";
 /** Of the flags of `run`, those that ask for safety are read, as they must not be passed over. */

@@ -73,11 +73,6 @@ export const FORWARD_FLAGS = {
   maxConnections: SETTINGS.maxConnections,
 };
 
-/** `allowPort` as `allow-port`: a flag without its dashes, and a config key. */
-export function kebab(name: string): string {
-  return name.replace(/[A-Z]/g, (letter) => `-${letter.toLowerCase()}`);
-}
-
 /** A config file has no shell to expand `~`, and a path that is hidden need not exist: the slip would go unnoticed. */
 function path(value: unknown): string {
   const text = read.text(value);

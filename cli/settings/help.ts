@@ -1,5 +1,6 @@
 import type { Table } from "../../core/options/table.ts";
-import { CONNECT_FLAGS, EXPLAIN_FLAGS, FORWARD_FLAGS, kebab, RUN_FLAGS, SERVE_GROUPS } from "./flags.ts";
+import { kebab } from "../../core/phrase.ts";
+import { CONNECT_FLAGS, EXPLAIN_FLAGS, FORWARD_FLAGS, RUN_FLAGS, SERVE_GROUPS } from "./flags.ts";
 
 const SERVE = `Underpass: an HTTP CONNECT proxy and client.
 

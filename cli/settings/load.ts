@@ -1,5 +1,5 @@
 import { isPath, loadRuleFile, readTextFile, RULE_FILES } from "../../adapters/files.ts";
-import { messageOf, usageError } from "../../core/errors.ts";
+import { badOption, phraseOf } from "../../core/errors.ts";
 import { listOf } from "../../core/options/values.ts";
 import type { RuleList } from "../../core/policy/rule_list.ts";
 import { counted, nearest, quote } from "../../core/text.ts";
@@ -72,7 +72,7 @@ function warnOfStrayUsers(
 
 function loadList(option: string, path: string): Promise<RuleList> {
   return loadRuleFile(path).catch((error) => {
-    throw usageError(`\`${option}\`: ${messageOf(error)}`, error);
+    throw badOption(option, phraseOf(error), error);
   });
 }
 

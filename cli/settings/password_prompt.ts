@@ -5,7 +5,7 @@ import { spawnSync } from "node:child_process";
 import { closeSync, openSync, readSync, writeSync } from "node:fs";
 import process from "node:process";
 import { isAllPermitted } from "../../adapters/permissions.ts";
-import { usageError } from "../../core/errors.ts";
+import { badOption } from "../../core/errors.ts";
 import { printable } from "../../core/text.ts";
 
 const MAX_BYTES = 4096;
@@ -21,7 +21,7 @@ export async function withPassword<T>(value: T, asking: Asking): Promise<T | str
   if (typeof value !== "string" || value === "" || value.includes(":")) return value;
   if (asking === "not needed") return `${value}:unused`;
   if (typed?.name !== value) {
-    if (asking === "as before") throw usageError("`upstreamUser`: asking for another password takes a restart");
+    if (asking === "as before") throw badOption("upstreamUser", "asking for another password takes a restart");
     const prompt = `underpass: password of ${printable(value)} for the upstream proxy: `;
     typed = { name: value, password: await (process.platform === "win32" ? askOnConsole : askOnTerminal)(prompt) };
   }
@@ -30,7 +30,7 @@ export async function withPassword<T>(value: T, asking: Asking): Promise<T | str
 
 /** Standard input may be a tunnel or the command's, so the terminal is opened by its name. */
 function askOnTerminal(prompt: string): string {
-  if (!isAllPermitted()) throw usageError("`upstreamUser`: to ask for a password, Deno needs --allow-all");
+  if (!isAllPermitted()) throw badOption("upstreamUser", "to ask for a password, Deno needs --allow-all");
   let terminal: number;
   try {
     terminal = openSync("/dev/tty", "r+");
@@ -41,7 +41,7 @@ function askOnTerminal(prompt: string): string {
   const stty = (...args: string[]): string =>
     spawnSync("/bin/sh", ["-c", 'stty "$@" < /dev/tty', "sh", ...args], { encoding: "utf8" }).stdout?.trim() ?? "";
   const before = stty("-g");
-  if (!before) throw usageError("`upstreamUser`: stty could not hide the password; give NAME:PASSWORD");
+  if (!before) throw badOption("upstreamUser", "stty could not hide the password; give NAME:PASSWORD");
   const [line, byte] = [new Line(), new Uint8Array(1)];
   try {
     stty("-echo", "-icanon", "-isig", "min", "1");
@@ -85,11 +85,11 @@ class Line {
 
   text(): string {
     if (this.#isInterrupted) process.exit(130);
-    if (this.#bytes === "") throw usageError("`upstreamUser`: no password was typed");
+    if (this.#bytes === "") throw badOption("upstreamUser", "no password was typed");
     return Buffer.from(this.#bytes, "latin1").toString();
   }
 }
 
 function noTerminal(): Error {
-  return usageError("`upstreamUser`: there is no terminal to ask for the password on; give NAME:PASSWORD");
+  return badOption("upstreamUser", "there is no terminal to ask for the password on; give NAME:PASSWORD");
 }

@@ -1,12 +1,13 @@
-import { messageOf, usageError } from "../../core/errors.ts";
+import { phraseOf, usageError } from "../../core/errors.ts";
 import { LISTENING, SETTINGS } from "../../core/options/settings.ts";
 import { type Parsed, parseOptions } from "../../core/options/table.ts";
 import type { ServeOptions } from "../../core/options/types.ts";
 import { listOf } from "../../core/options/values.ts";
+import { kebab, partsOf, worded } from "../../core/phrase.ts";
 import { quote } from "../../core/text.ts";
 import { environmentSource } from "./environment.ts";
 import { extendedConfig } from "./extends.ts";
-import { CLI_SETTINGS, FORWARD_FLAGS, kebab, RUN_FLAGS, SERVE_FLAGS, type Source } from "./flags.ts";
+import { CLI_SETTINGS, FORWARD_FLAGS, RUN_FLAGS, SERVE_FLAGS, type Source } from "./flags.ts";
 
 export interface Gathered extends Parsed<typeof CLI_SETTINGS> {
   options: ServeOptions;
@@ -28,12 +29,13 @@ export async function gatherSettings(flags: Record<string, unknown>): Promise<Ga
   const fromFlags: Source = { values: flags, labels: new Map() };
   const config = path === undefined ? undefined : extendedConfig(path);
   const sources = [...config ? [config] : [], environment, fromFlags];
-  const warnings: string[] = [];
+  const [warnings, runWarnings]: string[][] = [[], [...config?.warnings ?? []]];
   const values: Record<string, unknown> = Object.fromEntries(Object.keys(SERVE_FLAGS).map((name) => [name, undefined]));
   const labels = new Map<string, string>();
   for (const source of sources) {
     if ("listen" in source.values || "port" in source.values) values.listen = values.port = undefined;
-    warnings.push(...droppedDenyRules({ values, labels }, source));
+    warnings.push(...dropped(["deny", "denyFile"], { values, labels }, source));
+    runWarnings.push(...dropped(["writable"], { values, labels }, source));
     Object.assign(values, source.values);
     for (const name of Object.keys(source.values)) labels.delete(name);
     for (const [name, label] of source.labels) labels.set(name, label);
@@ -43,7 +45,7 @@ export async function gatherSettings(flags: Record<string, unknown>): Promise<Ga
     try {
       return await action();
     } catch (error) {
-      throw usageError(inCliTerms(messageOf(error), labels), error);
+      throw usageError(inCliTerms(error, labels), error);
     }
   }
 
@@ -62,29 +64,31 @@ export async function gatherSettings(flags: Record<string, unknown>): Promise<Ga
     },
     configs: config?.files ?? [],
     warnings,
-    runWarnings: config?.warnings ?? [],
+    runWarnings,
     blame,
   };
 }
 
-function droppedDenyRules(before: Source, replacing: Source): string[] {
-  return ["deny", "denyFile"].filter((name) => name in replacing.values).flatMap((name) => {
+/** Warnings for those of these lists that lose something when a later source replaces them. */
+function dropped(names: string[], before: Source, replacing: Source): string[] {
+  return names.filter((name) => name in replacing.values).flatMap((name) => {
     const kept = new Set(listOf(replacing.values[name]).map(String));
-    const dropped = listOf(before.values[name] ?? []).map(String).filter((item) => !kept.has(item));
-    if (dropped.length === 0) return [];
+    const lost = listOf(before.values[name] ?? []).map(String).filter((item) => !kept.has(item));
+    if (lost.length === 0) return [];
     const label = replacing.labels.get(name) ?? `--${kebab(name)}`;
-    const others = dropped.length > 1 ? ` and ${dropped.length - 1} more` : "";
-    return [`${label} replaces ${before.labels.get(name)}, and so drops ${quote(dropped[0])}${others}`];
+    const others = lost.length > 1 ? ` and ${lost.length - 1} more` : "";
+    return [`${label} replaces ${before.labels.get(name)}, and so drops ${quote(lost[0])}${others}`];
   });
 }
 
-/** The library names options in backticks. A file's own "name:line" says more than the option that named the file. */
-export function inCliTerms(message: string, labels: ReadonlyMap<string, string> = new Map()): string {
-  return message.replace(/^`\w+File`: (?=[^"]*?:\d+: )/, "").replace(
-    /`([^`]+)`/g,
-    (whole, name: string, offset: number) => {
+/** A complaint begins with where its setting came from. A file's own "name:line" says more than the flag that named it. */
+export function inCliTerms(error: unknown, labels: ReadonlyMap<string, string> = new Map()): string {
+  const parts = partsOf(phraseOf(error));
+  const place = parts.findIndex((part) => typeof part === "object" && "place" in part);
+  return worded(place < 0 ? parts : parts.slice(place), {
+    option(name, { isFirst }) {
       const isFlag = [SERVE_FLAGS, FORWARD_FLAGS, RUN_FLAGS].some((table) => Object.hasOwn(table, name));
-      return (offset === 0 && labels.get(name)) || (isFlag ? `--${kebab(name)}` : offset === 0 ? name : whole);
+      return isFirst && labels.get(name) || (isFlag ? `--${kebab(name)}` : name);
     },
-  );
+  });
 }

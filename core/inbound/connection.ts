@@ -2,6 +2,7 @@ import { ignore, isOwnFault, ProxyError } from "../errors.ts";
 import type { Channel } from "../io/channel.ts";
 import { type Parser, peek } from "../io/parser.ts";
 import type { Watchdog } from "../io/watchdog.ts";
+import { see } from "../phrase.ts";
 import { refuseIncoming } from "../pipeline/pipeline.ts";
 import { type ProxyState, shuttingDown } from "../pipeline/proxy_state.ts";
 import type { ClientInfo } from "../pipeline/request.ts";
@@ -82,6 +83,6 @@ function hangUp(watchdog: Watchdog): void {
 function tooSlow(): ProxyError {
   return new ProxyError("http_request_error", "the request head did not arrive in time", {
     status: 408,
-    detail: "see --head-timeout",
+    detail: see("headTimeout"),
   });
 }

@@ -1,4 +1,5 @@
 import { connectionLost, isOwnFault, ProxyError } from "../errors.ts";
+import { see } from "../phrase.ts";
 import { type Channel, DONE } from "./channel.ts";
 import { pump, type Source } from "./pump.ts";
 import { Watchdog } from "./watchdog.ts";
@@ -29,12 +30,12 @@ export interface RelayOptions extends Timeouts {
 }
 
 export function idleTooLong(): ProxyError {
-  return new ProxyError("connection_read_timeout", "nothing was sent for too long", { detail: "see --idle-timeout" });
+  return new ProxyError("connection_read_timeout", "nothing was sent for too long", { detail: see("idleTimeout") });
 }
 
 export function halfClosedTooLong(): ProxyError {
   return new ProxyError("connection_read_timeout", "one side finished and the other fell silent", {
-    detail: "see --half-close-timeout",
+    detail: see("halfCloseTimeout"),
   });
 }
 

@@ -1,5 +1,6 @@
-import { usageError } from "../errors.ts";
+import { badOption, usageError } from "../errors.ts";
 import type { Network } from "../network.ts";
+import { option, phrase } from "../phrase.ts";
 import type { Address } from "../policy/address.ts";
 import { allowList, type Policy } from "../policy/policy.ts";
 import { type RangeMap, rangeSet } from "../policy/range_map.ts";
@@ -56,12 +57,12 @@ export function compile(options: ProxyOptions, network: Network): Config {
   const profiles = new Map([...settings.users ?? []].map(([name, user]) => [name, userProfile(name, user, everyone)]));
   const upstreams = [everyone, ...profiles.values()].flatMap(({ upstreams }) => upstreams);
   if (!canReach(upstreams, network)) {
-    throw usageError("`upstream`: an https:// upstream needs a network with connectTls");
+    throw badOption("upstream", "an https:// upstream needs a network with connectTls");
   }
-  if (settings.http2 && !network.serveHttp2) throw usageError("`http2`: this needs a network with serveHttp2");
-  if (settings.pac && !network.loadPac) throw usageError("`pac`: this needs a network with loadPac");
+  if (settings.http2 && !network.serveHttp2) throw badOption("http2", "this needs a network with serveHttp2");
+  if (settings.pac && !network.loadPac) throw badOption("pac", "this needs a network with loadPac");
   if (settings.pac && "url" in settings.pac && settings.pac.url.protocol === "https:" && !network.connectTls) {
-    throw usageError("`pac`: an https:// URL needs a network with connectTls");
+    throw badOption("pac", "an https:// URL needs a network with connectTls");
   }
   const fixed = new Map<string, Address[]>();
   for (const { name, addresses } of settings.resolve ?? []) fixed.set(name, [...fixed.get(name) ?? [], ...addresses]);
@@ -89,15 +90,18 @@ export function loginSettings(
 ): LoginSettings {
   const { upstreamUser: user, upstreamSpn: service, upstreamAuth: scheme = user && "basic" } = given;
   if (scheme === "negotiate" && !network.negotiate) {
-    throw usageError("`upstreamAuth`: this needs a network with negotiate");
+    throw badOption("upstreamAuth", "this needs a network with negotiate");
   }
   if (service && ["basic", "digest"].includes(scheme ?? "basic")) {
-    throw usageError("`upstreamSpn` goes with `upstreamAuth` negotiate, ntlm or auto");
+    throw usageError(phrase`${option("upstreamSpn")} goes with ${option("upstreamAuth")} negotiate, ntlm or auto`);
   }
   const needsLogin = !user && (scheme === "ntlm" || scheme === "digest");
   const nameless = needsLogin && upstreams.find((upstream) => speaksHttp(upstream) && !upstream.login);
   if (nameless) {
-    throw usageError(`\`upstreamAuth\`: ${scheme} needs a login for ${nameless.label}; add \`upstreamUser\``);
+    throw badOption(
+      "upstreamAuth",
+      phrase`${scheme!} needs a login for ${nameless.label}; add ${option("upstreamUser")}`,
+    );
   }
   return { scheme, service, user };
 }
@@ -155,28 +159,30 @@ function clientLogins({ user, users, authenticate, tlsClientCa }: Settings): Pic
   const passwords = new Map<string, string>();
   for (const { username, password } of user ?? []) {
     if ([passwords.get(username), users?.get(username)?.password].some((other) => other && other !== password)) {
-      throw usageError(`\`user\`: ${quote(username)} has two passwords; keep one`);
+      throw badOption("user", `${quote(username)} has two passwords; keep one`);
     }
     passwords.set(username, password);
   }
   for (const [name, { password }] of users ?? []) {
     if (password) passwords.set(name, password);
     else if (!passwords.has(name) && !authenticate && !tlsClientCa) {
-      throw usageError(`\`users.${name}\`: this user has no way to log in; give it a password`);
+      throw badOption(`users.${name}`, "this user has no way to log in; give it a password");
     }
   }
   // An empty list of users lets nobody in, as an empty allow list allows nothing.
   const needsLogin = Boolean(user || authenticate || (tlsClientCa ? passwords.size : users));
   if (needsLogin && tlsClientCa) {
-    throw usageError("`tlsClientCa`: the certificate is the login, so passwords would never be checked; remove them");
+    throw badOption("tlsClientCa", "the certificate is the login, so passwords would never be checked; remove them");
   }
   return { passwords, needsLogin };
 }
 
 function tlsCredentials({ tlsCert, tlsKey, tlsClientCa, http2 }: Settings, network: Network): Config["tls"] {
   if (!tlsCert && !tlsKey && !tlsClientCa) return undefined;
-  if (!tlsCert || !tlsKey) throw usageError("a TLS listener needs both `tlsCert` and `tlsKey`");
-  if (!network.acceptTls) throw usageError("`tlsCert`: a TLS listener needs a network with acceptTls");
+  if (!tlsCert || !tlsKey) {
+    throw usageError(phrase`a TLS listener needs both ${option("tlsCert")} and ${option("tlsKey")}`);
+  }
+  if (!network.acceptTls) throw badOption("tlsCert", "a TLS listener needs a network with acceptTls");
   return { cert: tlsCert, key: tlsKey, clientCa: tlsClientCa, http2 };
 }
 

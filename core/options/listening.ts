@@ -1,4 +1,5 @@
 import { usageError } from "../errors.ts";
+import { option, phrase } from "../phrase.ts";
 import { type Address, isLoopback, isUnspecified } from "../policy/address.ts";
 import type { IsOwnPort } from "../policy/policy.ts";
 import type { Config } from "./config.ts";
@@ -18,7 +19,7 @@ export function splitOptions(options: ServeOptions): { listening: Listening; res
   rejectUnknown({ ...LISTENING, ...SETTINGS }, entriesOf(options));
   const { listen, port, admin, reusePort, ...rest } = options;
   if (listen !== undefined && port !== undefined) {
-    throw usageError("`listen` and `port` say the same; give one of them");
+    throw usageError(phrase`${option("listen")} and ${option("port")} say the same; give one of them`);
   }
   const parsed = parseOptions(LISTENING, { listen, port, admin, reusePort });
   return {
@@ -30,7 +31,9 @@ export function splitOptions(options: ServeOptions): { listening: Listening; res
 export function refuseOpenProxy({ address }: Endpoint, config: Config): void {
   if (!isOpenProxy(address, config)) return;
   throw usageError(
-    `listening on ${address.text} would make an open proxy; say who may use it with \`user\`, \`allowClient\` or \`tlsClientCa\``,
+    phrase`listening on ${address.text} would make an open proxy; say who may use it with ${option("user")}, ${
+      option("allowClient")
+    } or ${option("tlsClientCa")}`,
   );
 }
 

@@ -1,4 +1,5 @@
-import { messageOf, usageError } from "../errors.ts";
+import { badOption, phraseOf, usageError } from "../errors.ts";
+import { option, optionOf, partsOf, phrase } from "../phrase.ts";
 import { nearest, printable } from "../text.ts";
 import { listOf } from "./values.ts";
 
@@ -41,8 +42,9 @@ export function naming<T>(name: string, read: () => T): T {
   try {
     return read();
   } catch (error) {
-    const message = messageOf(error);
-    throw usageError(message.startsWith("`") ? `\`${name}.${message.slice(1)}` : `\`${name}\`: ${message}`, error);
+    const [first, ...rest] = partsOf(phraseOf(error));
+    const inner = optionOf(first);
+    throw inner ? usageError([option(`${name}.${inner}`), ...rest], error) : badOption(name, phraseOf(error), error);
   }
 }
 
@@ -50,7 +52,7 @@ export function rejectUnknown(table: Table, given: Iterable<[string, unknown]>):
   for (const [name] of given) {
     if (Object.hasOwn(table, name)) continue;
     const meant = nearest(name, Object.keys(table));
-    throw usageError(`\`${printable(name)}\`: no such option${meant ? `; did you mean \`${meant}\`?` : ""}`);
+    throw badOption(printable(name), phrase`no such option${meant ? phrase`; did you mean ${option(meant)}?` : ""}`);
   }
 }
 

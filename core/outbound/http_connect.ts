@@ -1,4 +1,4 @@
-import { fullReason, ignore, isErrorCode, ProxyError } from "../errors.ts";
+import { ignore, isErrorCode, ProxyError, reasonOf } from "../errors.ts";
 import type { Field } from "../http/field_line.ts";
 import { fieldValue, formatHead, type ResponseHead } from "../http/head.ts";
 import { authority, type Target } from "../policy/target.ts";
@@ -104,5 +104,5 @@ export function upstreamRefused(refusal: ProxyError): ProxyError {
   const message = code === "proxy_loop_detected"
     ? "the request went round in a loop of proxies"
     : `the upstream proxy refused${receivedStatus ? ` with ${receivedStatus}` : ""}`;
-  return new ProxyError(code, message, { status: 502, receivedStatus, cause: refusal, detail: fullReason(refusal) });
+  return new ProxyError(code, message, { status: 502, receivedStatus, cause: refusal, detail: reasonOf(refusal) });
 }

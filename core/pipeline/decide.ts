@@ -6,6 +6,7 @@ import { canReach, type Config, type Profile, profileOf } from "../options/confi
 import { SETTINGS } from "../options/settings.ts";
 import { entriesOf, type Parsed, parseOptions } from "../options/table.ts";
 import * as read from "../options/values.ts";
+import { option, phrase, see } from "../phrase.ts";
 import type { Address } from "../policy/address.ts";
 import { notTls } from "../policy/client_hello.ts";
 import { judge, type Policy } from "../policy/policy.ts";
@@ -52,7 +53,7 @@ const DECISION = {
 export function refuseLoop({ name }: ProxyState, { fields }: Request): void {
   if (!fieldValue(fields, "via")?.includes(name)) return;
   throw new ProxyError("proxy_loop_detected", "the request has already passed this proxy", {
-    detail: "see --upstream",
+    detail: see("upstream"),
   });
 }
 
@@ -165,7 +166,9 @@ function askHook(
       DECISION,
       Object.fromEntries(entriesOf(answer).map(([name, value]) => [name, value ?? undefined])),
     );
-    if (decision.status && decision.deny === undefined) throw usageError("`status` goes with `deny`");
+    if (decision.status && decision.deny === undefined) {
+      throw usageError(phrase`${option("status")} goes with ${option("deny")}`);
+    }
     if (!canReach(decision.upstream ?? [], context.state.network)) {
       throw usageError("the network has no connectTls");
     }

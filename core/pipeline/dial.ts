@@ -1,6 +1,8 @@
 import { ProxyError } from "../errors.ts";
 import { Channel } from "../io/channel.ts";
+import { profileOf } from "../options/config.ts";
 import type { Origin } from "../outbound/origin.ts";
+import { see } from "../phrase.ts";
 import { requiresTls, type Route } from "./decide.ts";
 import { dialDirect } from "./direct.ts";
 import type { Context } from "./proxy_state.ts";
@@ -13,22 +15,22 @@ export function dial(context: Context, request: Request, decided: Route): Promis
     return decided.dialInside().then((socket) => ({ channel: new Channel(socket), connectMs: 0 }));
   }
   const route = request.dialOptions
-    ? withDialOptions(decided, request.dialOptions, needsRelay(context, request))
+    ? withDialOptions(decided, request.dialOptions, needsRelay(context, request, decided))
     : decided;
   return route.upstreams.length > 0
     ? dialUpstreams(context, request, route)
     : dialDirect(context, request.target, route);
 }
 
-function needsRelay({ config }: Context, { target }: Request): boolean {
-  return Boolean(config.settings.maxBandwidth) || requiresTls(config, target);
+function needsRelay({ config }: Context, { target }: Request, { user }: Route): boolean {
+  return Boolean(profileOf(config, user).limits?.bandwidth) || requiresTls(config, target);
 }
 
 function withDialOptions(route: Route, dialOptions: DialOptions, isRelayed: boolean): Route {
   const { localAddress = route.localAddress, lookUp } = dialOptions;
   if (route.localAddress && route.localAddress.text !== localAddress?.text) {
     throw new ProxyError("http_request_denied", "the rules choose another local address", {
-      detail: "see --local-address",
+      detail: see("localAddress"),
     });
   }
   // A socket that has failed to connect is spent, and could not go on to an upstream.

@@ -1,4 +1,4 @@
-import { noAnswer, ProxyError, withContext, withFindings } from "../errors.ts";
+import { couldNotConnect, noAnswer, ProxyError, withFindings } from "../errors.ts";
 import type { Address } from "../policy/address.ts";
 import { vetAll, type Vetting } from "../policy/policy.ts";
 import { authority, type Target } from "../policy/target.ts";
@@ -22,7 +22,7 @@ export async function dialDirect(context: Context, target: Target, route: Route)
     );
     return { channel, address: address.text, oversee, connectMs: performance.now() - startedAt };
   } catch (error) {
-    throw watchdog.isCancelled ? error : withContext(`could not connect to ${authority(target)}`, error);
+    throw watchdog.isCancelled ? error : couldNotConnect(authority(target), error);
   }
 }
 

@@ -1,4 +1,5 @@
 import { messageOf, ProxyError } from "../errors.ts";
+import { option, type Phrase, phrase } from "../phrase.ts";
 import { printable, shorten } from "../text.ts";
 import type { Context } from "./proxy_state.ts";
 
@@ -8,12 +9,16 @@ export function runHook<T>(
   { name, secret }: { name: string; secret?: string },
   call: () => Promise<T>,
 ): Promise<T> {
-  const failed = (detail: string, cause?: unknown): ProxyError =>
+  const failed = (detail: Phrase, cause?: unknown): ProxyError =>
     new ProxyError("proxy_internal_error", `the proxy's ${name} hook failed`, { cause, detail });
   const result = call().catch((error) => {
     if (error instanceof ProxyError && error.code === "connection_limit_reached") throw error;
     const message = secret ? messageOf(error).replaceAll(secret, "***") : messageOf(error);
     throw failed(printable(shorten(message, 300)), error);
   });
-  return watchdog.wait(result, config.settings.connectTimeout, () => failed("it outlasted --connect-timeout"));
+  return watchdog.wait(
+    result,
+    config.settings.connectTimeout,
+    () => failed(phrase`it outlasted ${option("connectTimeout")}`),
+  );
 }

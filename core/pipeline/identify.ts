@@ -1,6 +1,7 @@
 import { ProxyError } from "../errors.ts";
 import { type Credentials, isSameSecret } from "../http/basic.ts";
 import { type Config, profileOf } from "../options/config.ts";
+import { option, phrase, TO_ALLOW_IT } from "../phrase.ts";
 import { parseAddress } from "../policy/address.ts";
 import { runHook } from "./hook.ts";
 import type { Allowance } from "./limits.ts";
@@ -38,7 +39,7 @@ function checkClient({ clients, tls }: Config, { address, certificate }: ClientI
   const parsed = clients && parseAddress(address);
   if (clients && !(parsed && clients.find(parsed))) {
     throw new ProxyError("http_request_denied", "this client may not use the proxy", {
-      detail: `to allow it, add --allow-client ${address}`,
+      detail: phrase`${TO_ALLOW_IT}add ${option("allowClient")} ${address}`,
       found: { rule: "allow-client" },
     });
   }

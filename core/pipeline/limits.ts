@@ -2,6 +2,7 @@ import { makeRoom } from "../bounded.ts";
 import { ProxyError } from "../errors.ts";
 import type { Source } from "../io/pump.ts";
 import type { Limits } from "../options/config.ts";
+import { option, phrase } from "../phrase.ts";
 
 /** Clients with nothing open whose recent use is still remembered. Those with something open hold a connection. */
 const MAX_RESTING_CLIENTS = 10_000;
@@ -33,7 +34,7 @@ export class ClientTable {
   /** Takes a slot for `client`, or throws a 429. */
   admit(client: string, limits: Limits): Allowance {
     const usage = this.#usageOf(client);
-    if (limits.open && usage.open >= limits.open) throw tooMany("connections at once", "--max-per-client");
+    if (limits.open && usage.open >= limits.open) throw tooMany("connections at once", "maxPerClient");
     if (limits.rate) {
       this.checkRate(client, limits.rate);
       usage.requestsPaidAt = Math.max(usage.requestsPaidAt, performance.now()) + 1000 / limits.rate;
@@ -48,7 +49,7 @@ export class ClientTable {
   checkRate(client: string, rate: number): void {
     const debt = this.#usageOf(client).requestsPaidAt - performance.now();
     // The margin is for rounding in the sum.
-    if (debt > 0 && debt + 1000 / rate > 1000.001) throw tooMany("requests a second", "--max-rate");
+    if (debt > 0 && debt + 1000 / rate > 1000.001) throw tooMany("requests a second", "maxRate");
   }
 
   #usageOf(client: string): Usage {
@@ -64,10 +65,10 @@ export class ClientTable {
   }
 }
 
-function tooMany(what: string, flag: string): ProxyError {
+function tooMany(what: string, limit: string): ProxyError {
   return new ProxyError("http_request_denied", `too many ${what} from this client`, {
     status: 429,
-    detail: `to allow more, raise ${flag}`,
+    detail: phrase`to allow more, raise ${option(limit)}`,
   });
 }
 

@@ -4,6 +4,13 @@ import type { ProxyRecord } from "../options/types.ts";
 import type { Origin } from "../outbound/origin.ts";
 import type { Incoming } from "./request.ts";
 
+const failures = new WeakMap<ProxyRecord, ProxyError>();
+
+/** For an edge that words a record's reason in its own terms. */
+export function failureBehind(record: ProxyRecord): ProxyError | undefined {
+  return failures.get(record);
+}
+
 /** What is known of one request so far. It ends as a record. */
 export class LogEntry {
   readonly id: string;
@@ -40,6 +47,7 @@ export class LogEntry {
     if (this.status) record.status = this.status;
     if (error) record.error = error.code;
     if (error) record.reason = fullReason(error);
+    if (error) failures.set(record, error);
     if (rule) record.rule = rule;
     if (wouldDeny) record.wouldDeny = true;
     if (tag !== undefined) record.tag = tag;

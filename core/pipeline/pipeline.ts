@@ -10,7 +10,7 @@ import type { ProxyState } from "./proxy_state.ts";
 import type { Incoming, Request } from "./request.ts";
 import { tunnel } from "./tunnel.ts";
 
-/** The path of a request, whichever way it came in. It ends in one record, and never rejects. */
+/** The pipeline of a request, whichever way it came in. It ends in one record, and never rejects. */
 export async function serveRequest(state: ProxyState, request: Request): Promise<void> {
   const context = { state, config: state.config, watchdog: request.watchdog };
   const entry = new LogEntry(state.nextId(), request);

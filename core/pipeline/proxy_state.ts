@@ -3,6 +3,7 @@ import type { Watchdog } from "../io/watchdog.ts";
 import { LinkedSet } from "../linked_set.ts";
 import type { Network } from "../network.ts";
 import type { Config } from "../options/config.ts";
+import { option, phrase } from "../phrase.ts";
 import type { IsOwnPort } from "../policy/policy.ts";
 import { UpstreamHealth } from "../outbound/health.ts";
 import { LoginMemory } from "../outbound/login/memory.ts";
@@ -64,7 +65,7 @@ export class ProxyState {
     if (lack) return lack;
     if (this.#slotsTaken < this.config.settings.maxConnections) return void this.#slotsTaken++;
     return new ProxyError("connection_limit_reached", "the proxy has too many connections", {
-      detail: "to allow more, raise --max-connections",
+      detail: phrase`to allow more, raise ${option("maxConnections")}`,
     });
   }
 

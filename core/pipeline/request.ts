@@ -1,4 +1,4 @@
-// What a way in hands to the path. Nothing here belongs to one wire protocol.
+// What a way in hands to the pipeline. Nothing here belongs to one wire protocol.
 
 import type { ProxyError } from "../errors.ts";
 import type { Credentials } from "../http/basic.ts";

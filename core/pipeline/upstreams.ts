@@ -1,10 +1,20 @@
 // Dialling through a list of upstreams.
 
-import { asProxyError, fullReason, isOwnShortage, noAnswer, ProxyError, withContext, withFindings } from "../errors.ts";
+import {
+  asProxyError,
+  isOwnShortage,
+  noAnswer,
+  phraseOf,
+  ProxyError,
+  reasonOf,
+  withContext,
+  withFindings,
+} from "../errors.ts";
 import type { Field } from "../http/field_line.ts";
 import { viaFields } from "../http/fields.ts";
 import { fieldValue } from "../http/head.ts";
 import { profileOf, wayOut } from "../options/config.ts";
+import { phrase } from "../phrase.ts";
 import { judge } from "../policy/policy.ts";
 import { isLoopbackHost, type Target } from "../policy/target.ts";
 import { isUnreachable } from "../outbound/health.ts";
@@ -54,8 +64,8 @@ export async function dialUpstreams(context: Context, request: Request, route: R
   return dialDirect(context, request.target, route).catch((error) => {
     if (watchdog.isCancelled || !isUnreachable(error)) throw error;
     if (upstreams.length > 0) return dialUpstreams(context, request, { ...route, upstreams });
-    const detail = failure ? `it was tried directly, as ${fullReason(failure)}` : error.detail;
-    throw new ProxyError(error.code, error.message, { ...error, cause: error.cause, detail });
+    const detail = failure ? phrase`it was tried directly, as ${reasonOf(failure)}` : error.detail;
+    throw new ProxyError(error.code, phraseOf(error), { ...error, cause: error.cause, detail });
   });
 }
 
@@ -127,5 +137,5 @@ function fieldsFor({ config, state }: Context, { fields, version }: Request, { h
 
 function hideName(error: ProxyError): ProxyError {
   if (!error.code.startsWith("dns_")) return error;
-  return new ProxyError(error.code, "its name could not be looked up", { cause: error, detail: fullReason(error) });
+  return new ProxyError(error.code, "its name could not be looked up", { cause: error, detail: reasonOf(error) });
 }

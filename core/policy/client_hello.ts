@@ -1,5 +1,6 @@
 import { ProxyError } from "../errors.ts";
 import { type Grammar, uint } from "../io/parser.ts";
+import { see } from "../phrase.ts";
 import { concat, fromBytes } from "../text.ts";
 
 /** With record headers. Hellos with post-quantum key shares are about 2 KB. */
@@ -16,7 +17,7 @@ export interface ClientHello {
 
 export function notTls(problem: string): ProxyError {
   return new ProxyError("http_request_denied", `this port requires TLS, but ${problem}`, {
-    detail: "see --require-tls",
+    detail: see("requireTls"),
     found: { rule: "require-tls" },
   });
 }

@@ -1,4 +1,5 @@
 import { ProxyError } from "../errors.ts";
+import { option, type Phrase, phrase, TO_ALLOW_IT } from "../phrase.ts";
 import { shorten } from "../text.ts";
 import { type Address, isLoopback } from "./address.ts";
 import { isWhollySpecial, specialKind } from "./guard.ts";
@@ -69,13 +70,13 @@ export function judgeByRules(policy: Policy, target: Target): Verdict {
 
   const isUsualPort = hasPort(policy.allowPort, target.port);
   if (isUsualPort && policy.report) return { rule: "no allow rule", wouldDeny: true };
-  const exact = authority(target);
   const message = isUsualPort
-    ? `${exact} is not on the allow list`
-    : `port ${target.port} is not allowed for ${target.host}`;
+    ? about(target, "is ", "not on the allow list")
+    : phrase`port ${target.port} is not allowed${{ long: ` for ${target.host}`, short: "" }}`;
+  const detail = phrase`${TO_ALLOW_IT}${remedy(policy, target)}${loopbackHint(target)}`;
   return {
     rule: isUsualPort ? "no allow rule" : "allow-port",
-    refusal: new ProxyError("http_request_denied", message, { detail: `to allow it, ${remedy(policy, target)}` }),
+    refusal: new ProxyError("http_request_denied", message, { detail }),
   };
 }
 
@@ -86,13 +87,15 @@ export function judgeName(policy: Policy, host: string): Verdict {
 }
 
 /** A flag replaces its default, so the advice says how to keep what is allowed now. */
-function remedy({ allow: { isDefault, owner }, allowPort }: Policy, target: Target): string {
+function remedy({ allow: { isDefault, owner }, allowPort }: Policy, target: Target): Phrase {
   const exact = authority(target);
-  if (owner !== undefined) return `add "${exact}" to allow in [users.${owner}]`;
-  if (!isDefault) return `add --allow ${exact}`;
-  if (target.address && specialKind(target.address)) return `add --allow ${exact}, with --allow "*" for other hosts`;
+  if (owner !== undefined) return phrase`add ${{ long: `"${exact}"`, short: "it" }} to allow in [users.${owner}]`;
+  if (!isDefault) return [{ addRule: exact }];
+  if (target.address && specialKind(target.address)) {
+    return phrase`${{ addRule: exact }}, with ${option("allow")} "*" for other hosts`;
+  }
   const ports = allowPort.map(([first, last]) => first === last ? first : `${first}-${last}`);
-  return `add ${target.port} to --allow-port, which is now ${shorten(ports.join(), 100)}`;
+  return phrase`add ${target.port} to ${option("allowPort")}, which is now ${shorten(ports.join(), 100)}`;
 }
 
 /** Those of a name's addresses that may be dialled. If there is none, `verdict` says why. */
@@ -115,7 +118,7 @@ function vet(
     if (rule) return deniedBy(rule, target);
   }
   if (isOwnPort(address, target.port)) {
-    return guarded("own port", `${authority(target)} is this proxy itself`, "no flag allows that");
+    return guarded("own port", about(target, "is ", "this proxy itself"), "no flag allows that");
   }
   const kind = specialKind(address);
   if (!kind || policy.allowPrivate.find(address)) return undefined;
@@ -125,8 +128,10 @@ function vet(
   if (isLoopback(address) && rules.matchName(target.host, target.port, lifts)) return undefined;
   return guarded(
     kind,
-    `${authority(target)} does not lead to a public address`,
-    `${address.text} is ${kind}; to allow it, add --allow-private ${address.text}`,
+    about(target, "", "does not lead to a public address"),
+    phrase`${address.text} is ${kind}; ${TO_ALLOW_IT}add ${option("allowPrivate")} ${address.text}${
+      loopbackHint(target)
+    }`,
   );
 }
 
@@ -134,14 +139,23 @@ function deniedBy(rule: Rule, target: Target): Verdict {
   const described = describe("deny", rule);
   return {
     rule: described,
-    refusal: new ProxyError("http_request_denied", `${authority(target)} is denied by a rule`, {
-      detail: `to allow it, remove the rule ${described}`,
+    refusal: new ProxyError("http_request_denied", about(target, "is ", "denied by a rule"), {
+      detail: phrase`${TO_ALLOW_IT}remove the rule ${described}`,
     }),
   };
 }
 
-function guarded(kind: string, message: string, detail: string): Verdict {
+function guarded(kind: string, message: Phrase, detail: Phrase): Verdict {
   return { rule: `guard (${kind})`, refusal: new ProxyError("destination_ip_prohibited", message, { detail }) };
+}
+
+function about(target: Target, verb: string, rest: string): Phrase {
+  return [{ long: `${authority(target)} ${verb}`, short: "" }, rest];
+}
+
+/** A test suite's own server is at another port each time, so a rule for this one would not help for long. */
+function loopbackHint(target: Target): Phrase {
+  return isLoopbackHost(target) ? [{ hint: "allowLoopback" }] : "";
 }
 
 function describe(list: "allow" | "deny", { text, file, line }: Rule): string {

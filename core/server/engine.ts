@@ -1,4 +1,4 @@
-import { ProxyError, usageError } from "../errors.ts";
+import { badOption, ProxyError } from "../errors.ts";
 import { Connection, type WayIn } from "../inbound/connection.ts";
 import { Channel } from "../io/channel.ts";
 import { SharedTimer } from "../io/shared_timer.ts";
@@ -97,7 +97,7 @@ export class Engine {
 
   replaceConfig(config: Config): void {
     if (Boolean(config.tls) !== Boolean(this.state.config.tls)) {
-      throw usageError("`tlsCert`: switching TLS on or off takes a restart");
+      throw badOption("tlsCert", "switching TLS on or off takes a restart");
     }
     this.state.config = config;
     this.state.upstreams.stopRetrying();

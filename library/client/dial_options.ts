@@ -1,8 +1,8 @@
-// The options of a request that say how to reach its target, in the path's terms. Each is honoured or is an error.
+// The options of a request that say how to reach its target, in the pipeline's terms. Each is honoured or is an error.
 
 import dns from "node:dns";
 import type { LookupFunction } from "node:net";
-import { messageOf, ProxyError, usageError } from "../../core/errors.ts";
+import { badOption, messageOf, ProxyError } from "../../core/errors.ts";
 import { naming } from "../../core/options/table.ts";
 import * as read from "../../core/options/values.ts";
 import type { DialOptions } from "../../core/pipeline/request.ts";
@@ -17,7 +17,7 @@ export function dialOptionsOf(options: SocketOptions, target: Target): DialOptio
   // A request's `path` is that of its URL.
   const isRequest = "method" in options || "headers" in options;
   const foreign = NOT_JUDGED.find((name) => Reflect.get(options, name) && !(name === "path" && isRequest));
-  if (foreign) throw usageError(`\`${foreign}\`: no rule can judge a Unix socket, or one that is open already`);
+  if (foreign) throw badOption(foreign, "no rule can judge a Unix socket, or one that is open already");
   const { localAddress, lookup, hints, blockList, autoSelectFamily } = options;
   const family = Number(/^(?:IPv)?([46])$/.exec(String(options.family))?.[1] ?? 0);
   const unblocked = (addresses: Address[]): Address[] => {

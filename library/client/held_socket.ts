@@ -17,7 +17,7 @@ export interface HeldSocket {
   release(where: net.TcpSocketConnectOpts): void;
 }
 
-/** The path applies these, and a socket that connects to a pair's loopback must not. */
+/** The pipeline applies these, and a socket that connects to a pair's loopback must not. */
 const OF_THE_ROUTE = {
   localAddress: undefined,
   localPort: undefined,

@@ -1,12 +1,14 @@
 import { readIfPath, withFilesRead } from "../../adapters/files.ts";
 import { checkCertificate, checkCredentials } from "../../adapters/tls/check.ts";
-import { ProxyError, usageError } from "../../core/errors.ts";
+import { badOption, ProxyError, reasonOf, usageError } from "../../core/errors.ts";
 import type { Network } from "../../core/network.ts";
 import { compile, type Config } from "../../core/options/config.ts";
 import { GROUPS, SETTINGS } from "../../core/options/settings.ts";
 import { entriesOf, naming, parseOptions, rejectUnknown } from "../../core/options/table.ts";
 import type { ProxyOptions, ProxyRecord } from "../../core/options/types.ts";
 import { size } from "../../core/options/values.ts";
+import { AS_OPTIONS, option, optionOf, partsOf, phrase, see, worded } from "../../core/phrase.ts";
+import { failureBehind } from "../../core/pipeline/log_entry.ts";
 import { checkPackages } from "../optional.ts";
 import type { ClientOptions } from "./types.ts";
 
@@ -27,7 +29,7 @@ export interface ClientConfig {
 
 export function compileForClient(options: ClientOptions, network: Network): ClientConfig {
   const misplaced = entriesOf(options).find(([name, value]) => FOR_SERVERS.includes(name) && value !== undefined);
-  if (misplaced) throw usageError(`\`${misplaced[0]}\`: a client neither listens nor takes logins`);
+  if (misplaced) throw badOption(misplaced[0], "a client neither listens nor takes logins");
   rejectUnknown({ ...SETTINGS, ...FOR_CLIENTS }, entriesOf(options));
   const { onRecord, ...rest } = options;
   const own = (isOwn: boolean): object =>
@@ -41,25 +43,21 @@ export function compileForClient(options: ClientOptions, network: Network): Clie
   for (const [name, pem] of Object.entries({ ca, upstreamCa: config.settings.upstreamCa })) {
     if (pem) naming(name, () => checkCertificate(pem));
   }
-  if (cert && key) checkCredentials({ cert, key }, "`cert` and `key`");
-  else if (cert || key) throw usageError("`cert` and `key` go together");
+  if (cert && key) checkCredentials({ cert, key }, ["cert", "key"]);
+  else if (cert || key) throw usageError(phrase`${option("cert")} and ${option("key")} go together`);
   return { config, credentials: { ca, cert, key }, maxBodySize };
 }
 
-const FLAG = /(?<= )--([a-z][a-z-]+)/g;
-
-function optionFor(_: string, flag: string): string {
-  return `\`${flag.replace(/-(.)/g, (_, letter) => letter.toUpperCase())}\``;
-}
-
 function inOptionTerms(record: ProxyRecord): ProxyRecord {
-  return record.reason ? { ...record, reason: record.reason.replace(FLAG, optionFor) } : record;
+  const failure = failureBehind(record);
+  return failure ? { ...record, reason: worded(reasonOf(failure), AS_OPTIONS) } : record;
 }
 
 /** Of the advice, only the option's name is added: the rest has addresses in it, and a message may reach a customer. */
-export function forCaller({ code, message, status, cause, detail }: ProxyError): ProxyError {
-  const option = detail?.match(FLAG)?.[0].replace(/--(.*)/, optionFor);
-  return new ProxyError(code, option ? `${message}; see ${option}` : message, { status, cause: systemCause(cause) });
+export function forCaller({ code, message, status, cause, detail = "" }: ProxyError): ProxyError {
+  const names = partsOf(detail).map((part) => typeof part === "object" && "addRule" in part ? "allow" : optionOf(part));
+  const name = names.find(Boolean);
+  return new ProxyError(code, name ? phrase`${message}; ${see(name)}` : message, { status, cause: systemCause(cause) });
 }
 
 function systemCause(cause: unknown): unknown {

@@ -2,7 +2,7 @@
 
 import type net from "node:net";
 import { codeOf, dialError } from "../../adapters/errors.ts";
-import { connectionLost, ignore, ProxyError, withContext } from "../../core/errors.ts";
+import { connectionLost, couldNotConnect, ignore, ProxyError } from "../../core/errors.ts";
 import { Channel } from "../../core/io/channel.ts";
 import { halfClosedTooLong, halfCloseLimit, idleTooLong, type RelayOptions } from "../../core/io/relay.ts";
 import type { Socket } from "../../core/network.ts";
@@ -16,7 +16,7 @@ import { forCaller } from "./options.ts";
 const ATTEMPT_MS = 1200;
 /** The counters are read this often within a timeout, which may therefore end that much later. */
 const LOOKS_PER_TIMEOUT = 8;
-/** What the path is given as the far side. It has nothing to carry or to close there. */
+/** What the pipeline is given as the far side. It has nothing to carry or to close there. */
 const NO_SOCKET = { direct: {}, destroy: ignore } as unknown as Socket;
 
 export class OwnDial {
@@ -42,7 +42,7 @@ export class OwnDial {
         const cause = connectFailureIn(error);
         if (!cause) return error;
         reject(dialError(cause));
-        return forCaller(withContext(`could not connect to ${authority(this.#target)}`, dialError(cause)));
+        return forCaller(couldNotConnect(authority(this.#target), dialError(cause)));
       });
       socket.prependOnceListener("connect", () => {
         stopRewording();

@@ -10,7 +10,7 @@ const LOOPBACK = "127.0.0.1";
 /** Connections that come before we know our own socket's port. Any more are reset. */
 const MAX_CANDIDATES = 16;
 
-/** The proxy's end of a pair. The path is given it at once, and it is connected only if the relay is needed. */
+/** The proxy's end of a pair. The pipeline is given it at once, and it is connected only if the relay is needed. */
 export class ProxyEnd {
   readonly #held: HeldSocket;
   /** Called once the relay has passed on all that a socket sent which its caller has closed. */

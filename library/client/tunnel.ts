@@ -3,7 +3,7 @@
 import type net from "node:net";
 import { clearInterval, setInterval } from "node:timers";
 import type { Runtime } from "../../adapters/runtime.ts";
-import { messageOf, ProxyError, usageError } from "../../core/errors.ts";
+import { badOption, messageOf, ProxyError } from "../../core/errors.ts";
 import { localWayIn } from "../../core/inbound/local.ts";
 import { DONE } from "../../core/io/channel.ts";
 import { Watchdog } from "../../core/io/watchdog.ts";
@@ -91,7 +91,7 @@ export class Tunnel {
     this.#stage = "pairing";
     this.given.onListed?.();
     if (this.given.options.localPort) {
-      return this.#watchdog.cancel(usageError("`localPort`: this connection is relayed, and cannot choose its port"));
+      return this.#watchdog.cancel(badOption("localPort", "this connection is relayed, and cannot choose its port"));
     }
     await this.proxyEnd.connect(runtime, origin.channel.ends()).catch((cause) => {
       const message = `could not make a pair of sockets on loopback: ${messageOf(cause)}`;

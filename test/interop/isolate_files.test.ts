@@ -109,7 +109,7 @@ describe("the files under --isolate", () => {
     };
     const user = await ordinaryUser(t, files);
     const { ask, says } = await inProject(user, ["--isolate", "--config", `${user.home}/${name}`, "--writable", "."]);
-    await says(/--hide: ".*\.aws" does not exist/);
+    await says(/\.aws" does not exist/);
     replace(user, ".netrc", "new login");
     user.write(".aws/credentials", "key");
     const hidden = [".ssh/id", ".netrc", ".aws/credentials", name, `${name}~`, "tmp/theirs"].map((path) =>
@@ -150,17 +150,32 @@ describe("the files under --isolate", () => {
       "etc/c.toml": 'hide = ".env"',
       ".ssh/id": "",
     });
-    const prepare = "git init -q && git add secrets && ln hooks/a twin && chmod 600 ../.ssh/id && ln ../.ssh/id id";
+    const prepare =
+      "git init -q && git config core.hooksPath .husky && git add secrets && ln hooks/a twin && chmod 600 ../.ssh/id && ln ../.ssh/id id";
     await user.begin(["sh", "-c", prepare], {}, { cwd: `${user.home}/project` }).ended;
-    const paths = ["--hide", "secrets", "--hide", ".env", "--hide", "~", "--writable", ".", "--readable", "hooks"];
+    const paths = [
+      "--hide",
+      "secrets",
+      "--hide",
+      ".env",
+      "--hide",
+      "~",
+      "--writable",
+      ".",
+      "--readable",
+      "hooks",
+      "--readable",
+      ".git",
+    ];
     const { lines } = await inProject(user, ["--isolate", "--config", "../etc/c.toml", ...paths]);
-    await lines.stderr.find((line) => /git tracks/.test(line));
+    await lines.stderr.find((line) => /git takes/.test(line));
     assertEquals(lines.stderr.all.map((line) => line.replaceAll(user.home, "~").replace(/^underpass: |,.*/g, "")), [
       'warning: ../etc/c.toml:1: hide: ".env" means "~/etc/.env"',
       'warning: "~/.ssh/id" has another hard link',
       'warning: "~/project/hooks/a" has another hard link',
-      '--hide: "~/etc/.env" does not exist',
+      'warning: "~/etc/.env" does not exist',
       'warning: git tracks "~/project/secrets"',
+      'warning: git takes its hooks from ".husky"',
     ]);
   });
 
@@ -233,6 +248,7 @@ describe("the files under --isolate", () => {
         [[...ISOLATE, "--writable", "missing"], /does not exist/],
         [[...ISOLATE, "--hide", "secret"], /key" has another hard link/],
         [[...ISOLATE, "--hide", "open", "--readable", "open"], /also given as/],
+        [[...ISOLATE, "--hide", "open,secret"], /is a list/],
         [[...ISOLATE, "--hide", "**/.env"], /is a pattern/],
         [[...ISOLATE, "--hide", "~/open/*"], /is a pattern/],
         [[...ISOLATE, "--readable", "missing"], /the command could make it/],

@@ -1,17 +1,11 @@
 import { readFileSync } from "node:fs";
 import { describe } from "node:test";
-import {
-  CONNECT_FLAGS,
-  EXPLAIN_FLAGS,
-  FORWARD_FLAGS,
-  kebab,
-  RUN_FLAGS,
-  SERVE_FLAGS,
-} from "../../cli/settings/flags.ts";
+import { CONNECT_FLAGS, EXPLAIN_FLAGS, FORWARD_FLAGS, RUN_FLAGS, SERVE_FLAGS } from "../../cli/settings/flags.ts";
 import { HELP } from "../../cli/settings/help.ts";
 import { VERSION } from "../../cli/version.ts";
 import { createClient } from "../../client.ts";
 import { USER_SETTINGS } from "../../core/options/settings.ts";
+import { kebab } from "../../core/phrase.ts";
 import { serve } from "../../mod.ts";
 import { BINARIES, ROOT } from "../../scripts/runtimes.ts";
 import { assertEquals } from "../support/assert.ts";

@@ -1,11 +1,12 @@
+import { AS_FLAGS, type Phrase, phrase, worded, type Wording } from "../../../core/phrase.ts";
+import { failureBehind } from "../../../core/pipeline/log_entry.ts";
 import { parseAddress } from "../../../core/policy/address.ts";
 import { EVERY_PORT, parseRule } from "../../../core/policy/rule.ts";
 import { RuleList } from "../../../core/policy/rule_list.ts";
 import { RuleSet } from "../../../core/policy/rule_set.ts";
-import { authority, isLoopbackHost, parseTarget } from "../../../core/policy/target.ts";
 import type { ProxyRecord } from "../../../mod.ts";
 import type { Unrecorded } from "../../isolate/outside/unrecorded.ts";
-import { withoutTarget } from "../../output/log.ts";
+import { reasonIn } from "../../output/log.ts";
 import { outcomeOf, Tally } from "../../output/tally.ts";
 import type { Summary } from "./summary.ts";
 
@@ -22,29 +23,27 @@ interface ReportOptions {
 export class Report {
   readonly #tally = new Tally(MAX_ROWS);
   readonly #isIsolated: boolean;
-  readonly #allowListIn: string | undefined;
   readonly #expected: RuleSet;
   #unexpectedRefusals = 0;
+  /** How this run's advice is put. */
+  readonly wording: Wording;
 
   constructor({ isIsolated, allowListIn, expectDeny = [] }: ReportOptions) {
     this.#isIsolated = isIsolated;
-    this.#allowListIn = allowListIn;
+    this.wording = { ...AS_FLAGS, allowListIn, hintsAtLoopback: !isIsolated };
     this.#expected = new RuleSet([RuleList.of(expectDeny.map(parseRule))], EVERY_PORT);
   }
 
-  /** Gives the record as it is to be logged, and whether it is its destination's first refusal or failure. */
-  add(record: ProxyRecord): { noted: ProxyRecord; isNews: boolean } {
+  /** Gives true if it is its destination's first refusal or failure. */
+  add(record: ProxyRecord): boolean {
     const { host, port, status, rule } = record;
     // A challenge is only the first step of a login.
-    if (!host || !port || status === 407 && !rule) return { noted: record, isNews: false };
-    const outcome = outcomeOf(record);
+    if (!host || !port || status === 407 && !rule) return false;
+    const outcome = outcomeOf(record, failureBehind(record)?.receivedStatus);
     if (outcome === "denied" && !this.#isExpected({ host, port })) this.#unexpectedRefusals++;
-    const noted = outcome === "denied" && !this.#isIsolated
-      ? withLoopbackAdvice(record, authority({ host, port }))
-      : record;
-    if (noted.reason) noted.reason = this.#withSafeAdvice(noted.reason);
-    const isFirst = this.#tally.add({ ...noted, host, port }, outcome);
-    return { noted, isNews: isFirst && outcome !== "allowed" && outcome !== "would deny" };
+    const reason = reasonIn(record, { ...this.wording, isShort: true });
+    return this.#tally.add({ ...record, host, port, reason }, outcome) && outcome !== "allowed" &&
+      outcome !== "would deny";
   }
 
   /** With `isWatching` there is no allow list, and the first rule would refuse all else. */
@@ -53,6 +52,7 @@ export class Report {
     { isWatching, status }: { isWatching: boolean; status: number },
   ): Summary {
     const [rows, { overflow }] = [this.#tally.sorted(), this.#tally];
+    const reached = rows.filter((row) => row.outcome === "allowed" && this.#isExpected(row)).slice(0, 1);
     const asked = new Set(rows.map(({ host }) => host));
     return {
       version: 1,
@@ -70,12 +70,13 @@ export class Report {
         bytesUp,
         bytesDown,
         programs,
-        reason: decision === "allowed" ? undefined : reason && withoutTarget(reason, authority({ host, port }), host),
+        reason: decision === "allowed" ? undefined : reason,
       })),
       unrecorded: (unrecorded ? unrecordedRows(unrecorded, { asked, isWatching }) : [])
-        .map(([target, kind, reason]) => ({ target, kind, reason: this.#withSafeAdvice(reason) })),
+        .map(([target, kind, reason]) => ({ target, kind, reason: worded(reason, this.wording) })),
       notes: [
         ...overflow > 0 ? [`${overflow} requests to further destinations are not shown`] : [],
+        ...reached.map(({ host }) => `${host} was not refused, as --expect-deny refuses nothing by itself; see --deny`),
         this.#isIsolated
           ? "isolated: the command had no other way out"
           : "bound by proxy variables only: a program that ignores them was not seen; --isolate binds those too",
@@ -87,14 +88,9 @@ export class Report {
   #isExpected(target: { host: string; port: number }): boolean {
     return this.#expected.match({ ...target, address: parseAddress(target.host) }) !== undefined;
   }
-
-  #withSafeAdvice(text: string): string {
-    const place = this.#allowListIn;
-    return place ? text.replace(/add --allow ([^\s,]+)/, (_, rule) => `add "${rule}" to ${place}`) : text;
-  }
 }
 
-type UnrecordedRow = [target: string, kind: Summary["unrecorded"][number]["kind"], reason: string];
+type UnrecordedRow = [target: string, kind: Summary["unrecorded"][number]["kind"], reason: Phrase];
 
 /** What made no record, and does not count as a refusal. `asked` are the hosts that have one. */
 function unrecordedRows(
@@ -107,7 +103,9 @@ function unrecordedRows(
     ...hostPorts.map((port): UnrecordedRow => [
       `localhost:${port}`,
       "not carried",
-      `to reach the host's, add --allow localhost:${port}${isWatching ? ', with --allow "*" for other hosts' : ""}`,
+      phrase`to reach the host's, ${{ addRule: `localhost:${port}` }}${
+        isWatching ? ', with --allow "*" for other hosts' : ""
+      }`,
     ]),
     ...udp.toSorted().map((target): UnrecordedRow => [target, "UDP", "only TCP is carried"]),
     ...[...refusedLookups].sort().map((
@@ -116,11 +114,4 @@ function unrecordedRows(
     ...[...lookups].slice(0, MAX_ROWS).filter((name) => isNew(name) && !refusedLookups.has(name)).sort()
       .map((name): UnrecordedRow => [name, "looked up", noRequest]),
   ];
-}
-
-/** A test suite's own server is at another port each time, so a rule for this one would not help for long. */
-function withLoopbackAdvice(record: ProxyRecord, target: string): ProxyRecord {
-  const wouldHelp = /^(?:no allow rule|allow-port|guard \(loopback\))$/.test(record.rule ?? "");
-  if (!wouldHelp || !isLoopbackHost(parseTarget(target))) return record;
-  return { ...record, reason: `${record.reason}, or --allow-loopback for every local port` };
 }

@@ -1,15 +1,14 @@
 import { runtime } from "../../../adapters/current.ts";
 import { isPermitted } from "../../../adapters/permissions.ts";
-import { usageError } from "../../../core/errors.ts";
+import { badOption, usageError } from "../../../core/errors.ts";
 import type { Credentials } from "../../../core/http/basic.ts";
 import { boolean, credentials, listOf } from "../../../core/options/values.ts";
+import { option, phrase } from "../../../core/phrase.ts";
 import { LOOPBACK_RULES } from "../../../core/policy/rule.ts";
-import { startProxy } from "../../../library/serve.ts";
 import type { ProxyRecord, ServeOptions } from "../../../mod.ts";
 import { type Delivery, type Inside, isolatingRuntime, startIsolated } from "../../isolate/outside/isolated.ts";
 import type { Unrecorded } from "../../isolate/outside/unrecorded.ts";
 import { RecordLog } from "../../output/log.ts";
-import { reportRouting } from "../../output/routing.ts";
 import { say, stderr } from "../../output/streams.ts";
 import type { Args } from "../../settings/args.ts";
 import { describeLists } from "../../settings/load.ts";
@@ -19,6 +18,7 @@ import { type ChildOptions, loadStarter, SignalRelay } from "../../system/child.
 import { dieOfInterrupt, onSignal } from "../../system/signals.ts";
 import { isAmong, variable } from "../../system/variables.ts";
 import { check } from "../check.ts";
+import { startOwnProxy } from "../start.ts";
 import { drain } from "./drain.ts";
 import { inheritedRoute } from "./inherited_route.ts";
 import { Report } from "./report.ts";
@@ -50,19 +50,16 @@ export async function runCommand({ flags, afterDashes: command }: Args): Promise
   for (const signal of ["SIGHUP", "SIGUSR1"] as const) onSignal(signal, () => log.reopen());
   const requests = new Requests();
   function onRecord(record: ProxyRecord): unknown {
-    const { noted, isNews } = report.add(record);
-    return log.write(noted, { isNews });
+    return log.write(record, { isNews: report.add(record), wording: report.wording });
   }
   const optionsFrom = (from: Gathered): ServeOptions => ({
     ...proxyOptions(from.options, { flags, isIsolated }),
     onRecord,
   });
   const options = optionsFrom(settings);
-  const { server, engine } = await settings.blame(() => startProxy(isIsolated ? isolatingRuntime() : runtime, options));
-  reportRouting(engine.state);
-  onSignal("SIGHUP", () => engine.state.logins.clear());
-  // The log has its own wait, and says what it could not write.
-  engine.state.savingMs = 0;
+  const { server, engine } = await settings.blame(() =>
+    startOwnProxy(isIsolated ? isolatingRuntime() : runtime, options)
+  );
   engine.state.supervisor = requests;
 
   const login = loginOf(options);
@@ -126,7 +123,7 @@ function allowListIn({ options, configs: [config] }: Gathered, flags: Args["flag
 
 function refuseWithoutIsolation({ run }: Gathered): void {
   const needy = (["publish", "allowSocket", "writable", "readable", "hide"] as const).find((name) => run[name]);
-  if (needy && !run.isolate) throw usageError(`\`${needy}\` goes with --isolate`);
+  if (needy && !run.isolate) throw usageError(phrase`${option(needy)} goes with --isolate`);
 }
 
 /** A server's config may ask things of its clients that the command has no way to give. */
@@ -135,7 +132,7 @@ function refuseUnusable(settings: Gathered): void {
   refuseWithoutIsolation(settings);
   for (const name of ["tlsCert", "proxyProtocol"] as const) {
     if (options[name]) {
-      throw usageError(`\`${name}\`: under run, the command speaks plain HTTP to the proxy; leave this out`);
+      throw badOption(name, "under run, the command speaks plain HTTP to the proxy; leave this out");
     }
   }
   if ((options.users || options.authenticate) && !options.user) {
@@ -146,7 +143,7 @@ function refuseUnusable(settings: Gathered): void {
 function refuseOtherRun({ run: before }: Gathered, { run: after }: Gathered): void {
   const names = Object.keys(before) as (keyof typeof before)[];
   const changed = names.find((name) => JSON.stringify(before[name]) !== JSON.stringify(after[name]));
-  if (changed) throw usageError(`\`${changed}\`: this takes a restart to change`);
+  if (changed) throw badOption(changed, "this takes a restart to change");
 }
 
 function proxyOptions(

@@ -3,7 +3,7 @@
 import { lstatSync, realpathSync, renameSync, rmSync, writeFileSync } from "node:fs";
 import { basename, dirname, join } from "node:path";
 import { fileError } from "../../../adapters/files.ts";
-import { usageError } from "../../../core/errors.ts";
+import { badOption } from "../../../core/errors.ts";
 import { printable, quote } from "../../../core/text.ts";
 import type { Outcome } from "../../output/tally.ts";
 
@@ -40,7 +40,7 @@ export interface Summary {
  */
 export function beginSummary(path: string, mode: Summary["mode"]): (summary: Summary) => void {
   const stats = lstatSync(path, { throwIfNoEntry: false });
-  if (stats && !stats.isFile()) throw usageError(`\`summary\`: ${quote(path)} is a link or no regular file`);
+  if (stats && !stats.isFile()) throw badOption("summary", `${quote(path)} is a link or no regular file`);
   let folder: string | undefined;
   function write(summary: Summary): void {
     let temporary: string | undefined;

@@ -2,10 +2,8 @@ import { runtime } from "../../../adapters/current.ts";
 import { isPermitted } from "../../../adapters/permissions.ts";
 import { usageError } from "../../../core/errors.ts";
 import { nearest, quote } from "../../../core/text.ts";
-import { startProxy } from "../../../library/serve.ts";
 import type { ProxyServer, ServeOptions } from "../../../mod.ts";
 import { RecordLog } from "../../output/log.ts";
-import { reportRouting } from "../../output/routing.ts";
 import { say, stdout } from "../../output/streams.ts";
 import type { Args } from "../../settings/args.ts";
 import { HELP } from "../../settings/help.ts";
@@ -14,6 +12,7 @@ import { Reloader } from "../../settings/reloader.ts";
 import type { Gathered } from "../../settings/sources.ts";
 import { exitStatusFor, onSignal, stopRequested } from "../../system/signals.ts";
 import { check } from "../check.ts";
+import { startOwnProxy } from "../start.ts";
 import { keepHeapSmall } from "./heap.ts";
 
 export async function serveCommand({ flags, words, afterDashes }: Args): Promise<number> {
@@ -36,14 +35,10 @@ export async function serveCommand({ flags, words, afterDashes }: Args): Promise
     status = exitStatusFor(signal);
     started.then((proxy) => proxy.close({ grace: 0 }));
   });
-  const { server: proxy, engine } = await settings.blame(() => {
+  const { server: proxy } = await settings.blame(() => {
     log.configure(settings);
-    return startProxy(runtime, withLog(settings, log));
+    return startOwnProxy(runtime, withLog(settings, log));
   });
-  reportRouting(engine.state);
-  onSignal("SIGHUP", () => engine.state.logins.clear());
-  // The log has its own wait, and says what it could not write.
-  engine.state.savingMs = 0;
   describeLists(settings);
   announce(proxy, settings);
   onStarted!(proxy);

@@ -61,7 +61,7 @@ function byOneProxy(target: Target, settings: Settings): Carrier {
   return { carry, logins: sharedLogins };
 }
 
-/** A script's answer is a list to fail over, so the tunnel takes a proxy's whole path. */
+/** A script's answer is a list to fail over, so the tunnel takes a proxy's whole pipeline. */
 async function byScript(target: Target, { proxy, ...options }: Settings): Promise<Carrier> {
   const engine = new Engine(compileOn(runtime, { ...options, ...EVERYWHERE, upstream: proxy }), networkOf(runtime));
   await checkPacFile(engine);

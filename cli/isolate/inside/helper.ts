@@ -83,8 +83,8 @@ async function answer(
       const ending = await command.ended.finally(() => stderr.flush());
       return { ...ending, hasLeftovers: hasLeftovers() };
     }
-    case "succeeds":
-      return attempt(() => execute(detail[0], detail.slice(1))) !== undefined;
+    case "outputOf":
+      return attempt(() => execute(detail[0], detail.slice(1)).slice(0, 4096)) ?? null;
     case "signal":
       return command?.kill(detail);
     case "findOwners":

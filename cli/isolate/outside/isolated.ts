@@ -5,7 +5,7 @@ import { tmpdir } from "node:os";
 import process from "node:process";
 import { runtime } from "../../../adapters/current.ts";
 import type { Runtime } from "../../../adapters/runtime.ts";
-import { ignore, usageError } from "../../../core/errors.ts";
+import { badOption, ignore } from "../../../core/errors.ts";
 import type { Credentials } from "../../../core/http/basic.ts";
 import type { Ends } from "../../../core/network.ts";
 import { parseAddress } from "../../../core/policy/address.ts";
@@ -19,7 +19,7 @@ import { dialledBy, OWN_ADDRESSES } from "../redirect.ts";
 import { reconcile, type Unrecorded, whatIsNotCaptured } from "./unrecorded.ts";
 import { isInBlock, PUBLIC_BLOCK, standsForNoName } from "./names.ts";
 import { InnerNetwork } from "./network.ts";
-import { warnOfBunPreload, warnOfTrackedFiles } from "./pitfalls.ts";
+import { warnOfBunPreload, warnOfGit } from "./pitfalls.ts";
 import { carriedPorts, portsHeldInVain } from "./ports.ts";
 import { Published } from "./publish.ts";
 import { startSandbox } from "./sandbox/bubblewrap.ts";
@@ -81,7 +81,7 @@ export async function startIsolated(command: string[], isolation: Isolation): Pr
   const ownNames = namesIn(innerHosts());
   const carried = carriedPorts(engine.state.config, ownNames);
   const looped = publish.find((port) => carried.some((other) => other.port === port));
-  if (looped) throw usageError(`\`publish\`: a rule already carries port ${looped} the other way`);
+  if (looped) throw badOption("publish", `a rule already carries port ${looped} the other way`);
   const published = new Published();
   await published.listen(publish);
 
@@ -97,9 +97,8 @@ export async function startIsolated(command: string[], isolation: Isolation): Pr
   const unprivileged = (
     words: string[],
   ): string[] => [...programs.setpriv ? [programs.setpriv, ...DROP_CAPABILITIES] : [], ...words];
-  const succeeds = (words: string[]): Promise<boolean> => helper.ask("succeeds", unprivileged(words));
-  const tracked = await warnOfTrackedFiles(settings.run.hide ?? [], { view, succeeds });
-  [...warnOfBunPreload(), ...view.notes, ...tracked].forEach(say);
+  const outputOf = (words: string[]): Promise<unknown> => helper.ask("outputOf", unprivileged(words));
+  [...warnOfBunPreload(), ...view.notes, ...await warnOfGit(settings.run, { view, outputOf })].forEach(say);
   if (capture.problem) say(`warning: ${whatIsNotCaptured(capture)}`);
   await stderr.flush();
 

@@ -5,25 +5,38 @@ import { dirname, resolve } from "node:path";
 import process from "node:process";
 import { parse } from "smol-toml";
 import { quote } from "../../../core/text.ts";
+import type { Gathered } from "../../settings/sources.ts";
 import { attempt } from "../../system/attempt.ts";
 import { findSystemProgram } from "./sandbox/system.ts";
 import type { View } from "./sandbox/view.ts";
 
 /** git runs inside, as a repository's config can name programs, and an earlier command may have written that. */
-export async function warnOfTrackedFiles(
-  hidden: readonly string[],
-  { view, succeeds }: { view: View; succeeds(command: string[]): Promise<boolean> },
+export async function warnOfGit(
+  { hide = [], readable = [] }: Gathered["run"],
+  { view, outputOf }: { view: View; outputOf(command: string[]): Promise<unknown> },
 ): Promise<string[]> {
-  const git = findSystemProgram("git");
+  const program = findSystemProgram("git");
+  const git = async (folder: string, ...words: string[]): Promise<string> => {
+    if (!program || !view.isVisible(folder) || !isInRepository(folder)) return "";
+    const options = ["-C", folder, "-c", "core.fsmonitor=false", "--literal-pathspecs"];
+    return String(await outputOf([program, ...options, ...words]) ?? "").trim();
+  };
   const warnings: string[] = [];
-  for (const path of git ? hidden.map((path) => resolve(path)) : []) {
-    if (!view.isVisible(dirname(path)) || !isInRepository(dirname(path))) continue;
-    const options = ["-C", dirname(path), "-c", "core.fsmonitor=false", "--literal-pathspecs"];
-    if (!await succeeds([git!, ...options, "ls-files", "--error-unmatch", "--", path])) continue;
+  for (const path of hide.map((path) => resolve(path))) {
+    if (!await git(dirname(path), "ls-files", "--", path)) continue;
     warnings.push(
       `warning: git tracks ${
         quote(path)
       }, so the command can read it from the repository, and a commit inside may delete it`,
+    );
+  }
+  for (
+    const project of new Set(readable.flatMap((path) => /^(.*)\/\.git(?:\/hooks)?$/.exec(resolve(path))?.[1] ?? []))
+  ) {
+    const hooks = await git(project, "config", "--path", "core.hooksPath");
+    if (!hooks || view.accessTo(resolve(project, hooks)) !== "write") continue;
+    warnings.push(
+      `warning: git takes its hooks from ${quote(hooks)}, which the command can change; add that to --readable`,
     );
   }
   return warnings;

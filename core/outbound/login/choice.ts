@@ -1,7 +1,8 @@
 // Chooses the scheme for one request, and knows why none has worked.
 
-import { messageOf, ProxyError } from "../../errors.ts";
+import { phraseOf, ProxyError } from "../../errors.ts";
 import { type Challenge, ofScheme } from "../../http/challenge.ts";
+import { joined, option, type Phrase, phrase, see } from "../../phrase.ts";
 import type { Upstream } from "../upstream.ts";
 import { BASIC } from "./basic.ts";
 import { DIGEST } from "./digest.ts";
@@ -26,7 +27,7 @@ export class SchemeChoice {
   readonly #allowed: readonly Scheme[];
   readonly #tried = new Set<Scheme>();
   /** Why each has not worked. */
-  readonly #obstacles = new Map<Scheme, string>();
+  readonly #obstacles = new Map<Scheme, Phrase>();
   /** The challenges that began the login. */
   #offers: readonly Challenge[] = [];
   #wasAnyRefused = false;
@@ -95,30 +96,36 @@ export class SchemeChoice {
 
   noteRefusal(): void {
     const cause = this.scheme.isSystems
-      ? "the ticket is for another name; see --upstream-spn"
+      ? phrase`the ticket is for another name; ${see("upstreamSpn")}`
       : "the name or password is wrong";
     this.#wasAnyRefused = true;
-    if (!this.#obstacles.has(this.scheme)) this.noteObstacle(`the site is forbidden, or ${cause}`);
+    if (!this.#obstacles.has(this.scheme)) this.noteObstacle(phrase`the site is forbidden, or ${cause}`);
   }
 
-  noteObstacle(reason: string): void {
+  noteObstacle(reason: Phrase): void {
     this.#obstacles.set(this.scheme, reason);
   }
 
   /** What the proxy offers, and what to do about it, given the challenges of its last 407. */
-  explain(last: readonly Challenge[]): { offers: string; advice?: string } {
+  explain(last: readonly Challenge[]): { offers: string; advice?: Phrase } {
     const challenges = [...this.#offers, ...last];
     const names = [...new Set(challenges.map(({ scheme }) => scheme))].slice(0, 8);
     const offers = names.length > 0 ? `it offers ${names.join(", ")}` : "it names no way to log in";
     const offered = STRONGEST_FIRST.filter(({ name }) => ofScheme(challenges, name).length > 0);
-    const reasons = new Set(offered.toReversed().flatMap((scheme) => this.#obstacles.get(scheme) ?? []));
+    const obstacles = offered.toReversed().map((scheme) => this.#obstacles.get(scheme) ?? "").filter(Boolean);
+    const reasons = [...new Map(obstacles.map((reason) => [JSON.stringify(reason), reason])).values()];
     const others = offered.filter((scheme) => !this.#allowed.includes(scheme)).toReversed();
-    const flags = others.map(({ name }) => `--upstream-auth ${name}`).join(" or ");
     const { scheme: asked } = this.#options.settings;
-    const warning = asked === "auto" ? ", which sends the password unencrypted" : "";
-    const namesOthers = flags && (reasons.size === 0 || !asked || asked === "auto" && !this.#wasAnyRefused);
-    const advice = [[...reasons].join("; "), namesOthers && `use ${flags}${warning}`].filter(Boolean).join(", or ");
-    return { offers, advice: advice || undefined };
+    const namesOthers = others.length > 0 &&
+      (reasons.length === 0 || !asked || asked === "auto" && !this.#wasAnyRefused);
+    const settings = joined(others.map(({ name }) => phrase`${option("upstreamAuth")} ${name}`), " or ");
+    const advice = [
+      ...reasons.length > 0 ? [joined(reasons, "; ")] : [],
+      ...namesOthers
+        ? [phrase`use ${settings}${asked === "auto" ? ", which sends the password unencrypted" : ""}`]
+        : [],
+    ];
+    return { offers, advice: advice.length > 0 ? joined(advice, ", or ") : undefined };
   }
 
   /** A scheme that cannot go on is no failure of the request, whose target may need no login. A bad challenge is one. */
@@ -127,7 +134,7 @@ export class SchemeChoice {
       return await make();
     } catch (error) {
       if (error instanceof ProxyError && error.code === "http_protocol_error") throw error;
-      this.noteObstacle(messageOf(error));
+      this.noteObstacle(phraseOf(error));
     }
   }
 }

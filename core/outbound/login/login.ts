@@ -5,6 +5,7 @@ import { challengesIn, ofScheme } from "../../http/challenge.ts";
 import type { Field } from "../../http/field_line.ts";
 import type { ResponseHead } from "../../http/head.ts";
 import type { Network } from "../../network.ts";
+import type { Phrase } from "../../phrase.ts";
 import type { Upstream } from "../upstream.ts";
 import type { Account, Check, Outcome, Turn, Verdict } from "./account.ts";
 import { SchemeChoice } from "./choice.ts";
@@ -110,7 +111,7 @@ export class UpstreamLogin {
   }
 
   /** What a 407 offers, and what to do about it. */
-  explain({ fields }: ResponseHead): { offers: string; advice?: string } {
+  explain({ fields }: ResponseHead): { offers: string; advice?: Phrase } {
     return this.#choice.explain(challengesIn(fields, "proxy-authenticate"));
   }
 

@@ -1,8 +1,10 @@
 // What the challenge loop knows of an authentication scheme.
 
+import { usageError } from "../../errors.ts";
 import type { Login } from "../../http/basic.ts";
 import type { Challenge } from "../../http/challenge.ts";
 import type { Network } from "../../network.ts";
+import { option, phrase } from "../../phrase.ts";
 
 /** Strongest first. */
 export const SCHEME_NAMES = ["negotiate", "ntlm", "digest", "basic"] as const;
@@ -63,6 +65,6 @@ export interface Step {
 }
 
 export function loginFor({ login }: Occasion): Login {
-  if (!login) throw new Error("give a name and password with --upstream-user, or in the proxy's URL");
+  if (!login) throw usageError(phrase`give a name and password with ${option("upstreamUser")}, or in the proxy's URL`);
   return login;
 }

@@ -36,7 +36,7 @@ export class ListReader {
   #partial = "";
   #line = 0;
   #isAdblock = false;
-  #below = 0;
+  #subdomainRules = 0;
   readonly #problems: Problem[] = [];
   /** Without other signs of adblock, `a.example##x` is a name and a comment. */
   readonly #elementRules: Problem[] = [];
@@ -69,7 +69,7 @@ export class ListReader {
     }
     if (count > 0) list.notes.push(`skipped ${count} that no request could have, the first on line ${first}`);
     if (list.size === 0) list.doubts.push("it has no rule");
-    else if (this.#below === list.size) {
+    else if (this.#subdomainRules === list.size) {
       list.doubts.push('"*.name" does not cover the name itself; for both, write ".name"');
     }
     if (this.#redirects.count > 0) {
@@ -125,7 +125,7 @@ export class ListReader {
   }
 
   #add(rule: Rule): void {
-    if (rule.scope === "subdomains") this.#below++;
+    if (rule.scope === "subdomains") this.#subdomainRules++;
     try {
       this.#list.add(rule, this.#line);
     } catch (error) {
@@ -148,7 +148,7 @@ export class ListReader {
   }
 
   #error(line: number, message: string): Error {
-    return usageError(`${this.#name}:${line}: ${message}`);
+    return usageError([{ place: `${this.#name}:${line}` }, `: ${message}`]);
   }
 }
 

@@ -43,6 +43,7 @@ export async function startSandbox(
       ...programs.setpriv ? FOR_CAPTURE : [],
       ...filter ? ["--unshare-ipc", "--seccomp", String(FILTER_DESCRIPTOR)] : [],
       ...files.view.args(),
+      ...files.program.denoCache ? ["--setenv", "DENO_DIR", files.program.denoCache] : [],
       ...["--", ...ownCommand(["--allow-all"], files.program), HELPER_COMMAND],
     ];
     const helper = launch(words, { filter, hasInput: !files.input, hiddenVariables: settings.run.hideEnv });

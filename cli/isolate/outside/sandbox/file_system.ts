@@ -4,11 +4,11 @@ import { mkdirSync, writeFileSync } from "node:fs";
 import { isAbsolute } from "node:path";
 import process from "node:process";
 import type { Gathered } from "../../../settings/sources.ts";
-import { type OwnProgram, ownProgram } from "../../../system/self.ts";
+import { ownProgram } from "../../../system/self.ts";
 import type { StandardInput } from "../../helper_protocol.ts";
 import { replacedFiles } from "./etc.ts";
 import { hideSockets } from "./host_sockets.ts";
-import { helperProgram, protectStandardInput, refuseHiddenNecessities } from "./necessities.ts";
+import { type HelperProgram, helperProgram, protectStandardInput, refuseHiddenNecessities } from "./necessities.ts";
 import { protectFiles } from "./own_files.ts";
 import { applyRules, pathRules } from "./path_rules.ts";
 import { coverDisks, ownDevices, ownTemporaryFolders } from "./read_only.ts";
@@ -19,7 +19,7 @@ import { View } from "./view.ts";
 export interface FileSystem {
   view: View;
   /** Where the helper's files are inside. */
-  program: OwnProgram;
+  program: HelperProgram;
   input?: StandardInput;
   /** The arguments of a bubblewrap that has to run around the sandbox's own. */
   outerArgs?: string[];

@@ -2,7 +2,7 @@
 
 import { lstatSync, readdirSync, type Stats } from "node:fs";
 import { dirname } from "node:path";
-import { usageError } from "../../../../core/errors.ts";
+import { badOption } from "../../../../core/errors.ts";
 import { quote } from "../../../../core/text.ts";
 import { attempt } from "../../../system/attempt.ts";
 import { isBelow } from "./paths.ts";
@@ -24,11 +24,12 @@ export function checkHardLinks(view: View, rules: readonly Rule[]): void {
     rules.some((other) => other.setting !== "hide" && isBelow(other.path, path));
   const hidden = rules.filter(({ setting }) => setting === "hide");
   const whole = search(hidden.filter((rule) => !hasOpening(rule)), { limit: MAX_ENTRIES });
-  if (!whole.isComplete) throw usageError(`\`hide\`: these hold more than ${MAX_ENTRIES} files; name less`);
+  if (!whole.isComplete) throw badOption("hide", `these hold more than ${MAX_ENTRIES} files; name less`);
   const { linked: [exposed] } = whole;
   if (exposed) {
-    throw usageError(
-      `\`hide\`: ${quote(exposed.path)} has another hard link, by which the command could read it; hide that too`,
+    throw badOption(
+      "hide",
+      `${quote(exposed.path)} has another hard link, by which the command could read it; hide that too`,
     );
   }
 

@@ -4,7 +4,7 @@ import { lstatSync, readdirSync, readFileSync, realpathSync, rmdirSync, statSync
 import { homedir, tmpdir } from "node:os";
 import { basename, dirname, resolve } from "node:path";
 import process from "node:process";
-import { usageError } from "../../../../core/errors.ts";
+import { badOption, usageError } from "../../../../core/errors.ts";
 import { quote } from "../../../../core/text.ts";
 import { attempt } from "../../../system/attempt.ts";
 import type { Mount } from "./aliases.ts";
@@ -20,7 +20,7 @@ const [FEW_SOCKETS, CROWD, MAX_COVERED] = [256, 32, 2500];
 export function hideSockets(view: View, except: readonly string[]): () => boolean {
   const opened = except.map((path) => {
     const real = socketAt(path);
-    if (!real) throw usageError(`\`allowSocket\`: ${quote(path)} is not a Unix socket`);
+    if (!real) throw badOption("allowSocket", `${quote(path)} is not a Unix socket`);
     return { real, written: `${realpathSync(dirname(resolve(path)))}/${basename(path)}` };
   });
   const sockets = new Set([...new Set(candidates(view.mounts))].flatMap((path) => socketAt(path) ?? []));
@@ -31,7 +31,7 @@ export function hideSockets(view: View, except: readonly string[]): () => boolea
     throw usageError(
       `--isolate cannot cover ${covered.length} Unix sockets one by one, such as ${
         quote(covered[0])
-      }; hide their directory with \`hide\``,
+      }; hide their directory with --hide`,
     );
   }
   for (const path of covered) view.add(path, undefined, ["--ro-bind", "/dev/null", path]);

@@ -4,7 +4,7 @@ import { existsSync, fstatSync, readFileSync, readlinkSync, statSync } from "nod
 import { homedir } from "node:os";
 import { dirname, join, resolve } from "node:path";
 import process from "node:process";
-import { usageError } from "../../../../core/errors.ts";
+import { badOption, usageError } from "../../../../core/errors.ts";
 import { quote } from "../../../../core/text.ts";
 import { attempt } from "../../../system/attempt.ts";
 import { type OwnProgram, ownProgram } from "../../../system/self.ts";
@@ -29,8 +29,13 @@ export function refuseHiddenNecessities(view: View, { command, tools }: { comman
   if (needed) throw needs("the command", needed);
 }
 
+export interface HelperProgram extends OwnProgram {
+  /** Set if Deno's own cache is out of sight, of which it would complain. */
+  denoCache?: string;
+}
+
 /** The helper is this same program. Where its files are hidden, it gets them at another place, so that they stay so. */
-export function helperProgram(view: View): OwnProgram {
+export function helperProgram(view: View): HelperProgram {
   const { runtime, script, root } = ownProgram();
   const isHidden = (path: string): boolean => view.accessTo(realPathOf(path)) === "none";
   const moved = (path: string, name: string): string => {
@@ -40,15 +45,15 @@ export function helperProgram(view: View): OwnProgram {
     return `${OWN_FOLDER}/${name}`;
   };
   // Only the one file can move. The source needs its directory and its dependencies, and code from JSR needs Deno's cache.
-  const { DENO_DIR, XDG_CACHE_HOME = `${homedir()}/.cache` } = process.env;
-  const places = root
-    ? [root, ...modulesAbove(root)]
-    : existsSync(script)
-    ? []
-    : [DENO_DIR ?? `${XDG_CACHE_HOME}/deno`];
+  const { XDG_CACHE_HOME = `${homedir()}/.cache`, DENO_DIR: cache = `${XDG_CACHE_HOME}/deno` } = process.env;
+  const places = root ? [root, ...modulesAbove(root)] : existsSync(script) ? [] : [cache];
   const lost = places.filter(existsSync).find(isHidden);
   if (lost) throw needs("Underpass", lost);
-  return { runtime: moved(runtime, "runtime"), script: existsSync(script) ? moved(script, "underpass.mjs") : script };
+  return {
+    runtime: moved(runtime, "runtime"),
+    script: existsSync(script) ? moved(script, "underpass.mjs") : script,
+    denoCache: view.accessTo(cache) === "none" ? `${OWN_FOLDER}/deno` : undefined,
+  };
 }
 
 function modulesAbove(folder: string): string[] {
@@ -57,8 +62,9 @@ function modulesAbove(folder: string): string[] {
 }
 
 function needs(who: string, path: string): Error {
-  return usageError(
-    `\`hide\`: ${who} needs ${quote(path)}, which is hidden; show it with \`readable\` or \`writable\``,
+  return badOption(
+    "hide",
+    `${who} needs ${quote(path)}, which is hidden; show it with --readable or --writable`,
   );
 }
 

@@ -5,7 +5,7 @@ import { homedir } from "node:os";
 import { basename, dirname, resolve } from "node:path";
 import process from "node:process";
 import { readTextFile } from "../../../../adapters/files.ts";
-import { usageError } from "../../../../core/errors.ts";
+import { badOption, usageError } from "../../../../core/errors.ts";
 import { quote } from "../../../../core/text.ts";
 import { filesOf, isReloaded, type OwnFile } from "../../../settings/files.ts";
 import type { Gathered } from "../../../settings/sources.ts";
@@ -36,7 +36,7 @@ export function protectFiles(view: View, settings: Gathered, writable: readonly 
 export function checkReload(view: View, { before, after }: Record<"before" | "after", Gathered>): void {
   for (const { name, path } of filesOf(after)) {
     if (filesOf(before).some((known) => known.name === name && known.path === path)) continue;
-    throw usageError(`\`${name}\`: under --isolate, another file takes a restart`);
+    throw badOption(name, "under --isolate, another file takes a restart");
   }
   for (const { path } of realFiles(after).filter(isReloaded)) {
     const real = realPathOf(resolve(path));
@@ -110,8 +110,9 @@ function isSetAside(folder: string, files: OwnFile[]): boolean {
 }
 
 function cannotReload(path: string): Error {
-  return usageError(
-    `\`autoReload\`: the command could change ${quote(path)}, as it can write in that folder; ` +
+  return badOption(
+    "autoReload",
+    `the command could change ${quote(path)}, as it can write in that folder; ` +
       "move the file to a folder of its own, such as ~/.config/underpass/",
   );
 }

@@ -3,7 +3,7 @@
 import { existsSync, readlinkSync, statSync } from "node:fs";
 import { homedir } from "node:os";
 import { dirname, join, relative, resolve } from "node:path";
-import { usageError } from "../../../../core/errors.ts";
+import { badOption } from "../../../../core/errors.ts";
 import { quote } from "../../../../core/text.ts";
 import type { Gathered } from "../../../settings/sources.ts";
 import { mountedParts } from "./aliases.ts";
@@ -27,7 +27,7 @@ export function pathRules(run: Gathered["run"]): PathRule[] {
   const rules = SETTINGS.flatMap((setting) => (run[setting] ?? []).map((written) => ruleFor(setting, written)));
   for (const { setting, path } of rules) {
     const rival = rules.find((other) => other.path === path && other.setting !== setting);
-    if (rival) throw usageError(`\`${setting}\`: ${quote(path)} is also given as \`${rival.setting}\`; keep one`);
+    if (rival) throw badOption(setting, `${quote(path)} is also given as --${rival.setting}; keep one`);
   }
   return rules.sort((a, b) => a.path.length - b.path.length);
 }
@@ -37,9 +37,12 @@ function ruleFor(setting: PathRule["setting"], written: string): PathRule {
   let present = given;
   while (!existsSync(present)) present = dirname(present);
   const [path, exists] = [join(realPathOf(present), relative(present, given)), present === given];
-  const refuse = (problem: string): Error => usageError(`\`${setting}\`: ${quote(written)} ${problem}`);
+  const refuse = (problem: string): Error => badOption(setting, `${quote(written)} ${problem}`);
   if (!exists && /[*?[{]/.test(relative(present, given))) {
     throw refuse("is a pattern; name each path, or its directory");
+  }
+  if (!exists && written.split(/[,:]/).slice(0, -1).some((part) => existsSync(part))) {
+    throw refuse("is a list; give each path by itself");
   }
   if (!exists && setting === "writable") throw refuse("does not exist; make it first");
   if (path === "/") throw refuse("is everything; name less, or leave the flag out");
@@ -59,7 +62,7 @@ export function applyRules(view: View, rules: readonly PathRule[]): void {
   }
   checkHardLinks(view, rules.filter(({ exists }) => exists));
   for (const { setting, given, exists } of rules) {
-    if (!exists) view.notes.push(`--${setting}: ${quote(given)} does not exist`);
+    if (!exists) view.notes.push(`warning: ${quote(given)} does not exist, so there is nothing for --${setting} yet`);
   }
 }
 
@@ -79,7 +82,10 @@ function protect(view: View, { given, path, exists }: PathRule): void {
     let folder = dirname(path);
     while (!existsSync(folder)) folder = dirname(folder);
     if (!view.canChange(folder)) return;
-    throw usageError(`\`readable\`: ${quote(given)} does not exist, so the command could make it; make it first`);
+    throw badOption(
+      "readable",
+      `${quote(given)} does not exist, so the command could make it; check the path, or make it first`,
+    );
   }
   const names = [path, ...mountedParts(path, view.mounts)].flatMap((part) => view.namesOf(part));
   for (const name of names.filter((name) => !isBelow(name, path) && view.accessTo(name) === "write")) {
@@ -94,8 +100,9 @@ function keepInPlace(view: View, { setting, given, path }: PathRule, { isConfine
     if (!isLink(step)) {
       if (step !== path && setting === "readable") view.pin(step);
     } else if ((isConfined || setting === "readable") && view.canChange(dirname(step)) && dirname(step) !== "/") {
-      throw usageError(
-        `\`${setting}\`: ${quote(step)} is a link, which the command could replace; give ${quote(path)} instead`,
+      throw badOption(
+        setting,
+        `${quote(step)} is a link, which the command could replace; give ${quote(path)} instead`,
       );
     } else if (setting !== "hide" && !view.isVisible(step)) view.link(step, readlinkSync(step));
   }

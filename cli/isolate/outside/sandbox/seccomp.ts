@@ -2,7 +2,7 @@
 
 import { endianness } from "node:os";
 import process from "node:process";
-import { usageError } from "../../../../core/errors.ts";
+import { badOption } from "../../../../core/errors.ts";
 
 /** The numbers of one calling convention. `socketcall` hides its arguments from a filter. */
 interface Convention {
@@ -60,7 +60,7 @@ function refusing(call: number, argument: number, values: number[]): Instruction
 export function seccompFilter(): Uint8Array {
   const conventions = CONVENTIONS[process.arch];
   if (!conventions || endianness() !== "LE") {
-    throw usageError(`\`writable\` has no system call filter for ${process.arch}`);
+    throw badOption("writable", `there is no system call filter for ${process.arch}`);
   }
   const program = [
     load(AT.arch),
