@@ -21,6 +21,7 @@ import {
 
 const JOB_TIMEOUT_MS = 1_200_000;
 const RUNTIMES = Object.keys(BINARIES) as RuntimeName[];
+const CURRENT = RUNTIMES.filter((name) => name !== "node20");
 const NODE_TEST = ["--test", "--test-reporter=spec"];
 /** Other people's programs may ignore the proxy, so they get a network that has nothing else. */
 const ONLY_LOOPBACK = ["bwrap", "--dev-bind", "/", "/", "--unshare-net", "--die-with-parent"];
@@ -42,13 +43,14 @@ interface Job {
   binary?(): string;
 }
 
-const onEach = (folder: string): Job[] =>
-  RUNTIMES.map((subject) => ({ name: `${folder} on ${subject}`, runner: "node24", folder, subject }));
+const wireOn = (runner: RuntimeName): Job => ({ name: `wire on ${runner}`, runner, folder: "wire" });
+const onEach = (folder: string, subjects = RUNTIMES): Job[] =>
+  subjects.map((subject) => ({ name: `${folder} on ${subject}`, runner: "node24", folder, subject }));
 
 const SUITES: Record<string, Job[]> = {
   main: [
-    ...RUNTIMES.map((runner) => ({ name: `wire on ${runner}`, runner, folder: "wire" })),
-    ...onEach("cli"),
+    ...CURRENT.map(wireOn),
+    ...onEach("cli", CURRENT),
     { name: "properties and simulation", runner: "node24", folder: "property" },
     { name: "core in memory", runner: "node24", folder: "core" },
   ],
@@ -64,6 +66,8 @@ const SUITES: Record<string, Job[]> = {
       folder: "wire",
       binary: () => fetchRuntime(name, OLDEST[name]),
     })),
+    wireOn("node20"),
+    ...onEach("cli", ["node20"]),
     { name: "refusals on older runtimes", runner: "node24", folder: "too_old" },
   ],
   package: [{ name: "packages and docs", runner: "node24", folder: "package" }],

@@ -232,7 +232,7 @@ describe("underpass explain", () => {
     for (
       const [args, status, expected] of [
         [listener.target, 0, /rule: +allow 127.0.0.1/],
-        ["https://x.a.test/path", 0, /^allowed +x.a.test:443\nrule: +allow .a.test\n.*not looked up/s],
+        ["https://x.a.test/path", 0, /^allowed +x.a.test:443\nrule: +allow .a.test \(.*c.toml:2\)\n.*not looked up/s],
         ["db.a.test:443", 1, /guard \(loopback\).*--allow-private 127.0.0.1/s],
         ["--upstream socks4://127.0.0.1:1 db.a.test:443", 1, /guard \(loopback\)/],
         ["b.test 443", 1, /add --allow b.test:443/],

@@ -51,6 +51,20 @@ describe("files of version 1", () => {
     assertMatch(stdout, /\na.test:18080 +# 3\n\n# Refused:\n# ads.test:18080 /);
   });
 
+  test("what 0.3.0 added to the config and the records means what it did", async (t) => {
+    const config = ["--config", `${V1}/config-0.3.0.toml`];
+    const [explained, checked, learnt] = await Promise.all(
+      [["explain", ...config, "b.test:443"], ["run", ...config, "--check", "--", "true"], [
+        "learn",
+        `${V1}/records-0.3.0.jsonl`,
+      ]]
+        .map((args) => execute(t, cli(args))),
+    );
+    assertMatch(explained.stdout, /route: +http:\/\/office.test:3128, then direct:/);
+    assertEquals(checked.stderr, "underpass: the settings are valid\n");
+    assertMatch(learnt.stdout, /\na.test:18080 +# 2\nb.test:80 +# 1\n\n# Refused:\n# ads.test:18080 /);
+  });
+
   test("the records are learnt from", async (t) => {
     const { stdout, stderr } = await execute(t, cli(["learn", `${V1}/records.jsonl`]));
     assertMatch(stderr, /read 3 records; skipped 0/);

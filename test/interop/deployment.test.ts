@@ -41,12 +41,12 @@ describe("deployment", () => {
   }, { skip: RUNTIME !== "node24" });
 
   test("the HAProxy config is valid", async (t) => {
-    const config = folder(t).write("haproxy.cfg", block("operation.md", "haproxy"));
+    const config = folder(t).write("haproxy.cfg", block("guides/egress-proxy.md", "haproxy"));
     assertEquals((await execute(t, ["haproxy", "-c", "-f", config])).status, 0);
   }, ONCE);
 
   test("the nftables rules let a user reach its own servers and the proxy, but no resolver", async (t) => {
-    const rules = folder(t).write("rules.nft", block("recipes.md", "nft").replaceAll("agent", "nobody"));
+    const rules = folder(t).write("rules.nft", block("guides/egress-proxy.md", "nft").replaceAll("agent", "nobody"));
     const script = `nft -f ${rules}
       as_user="setpriv --reuid 65534"
       nc -lk 127.0.0.1 3128 & nc -lk 127.0.0.1 53 & $as_user nc -lk 127.0.0.1 8000 &

@@ -137,7 +137,7 @@ for host in [address, "29.243.0.2"]:
     assertEquals(pick(JSON.parse(first), "method", "host"), { method: "SRV", host: "db.test" });
   });
 
-  test("passes the README's workflow for databases by name, by address and on the host's localhost", async (t) => {
+  test("passes the guide's workflow for databases by name, by address and on the host's localhost", async (t) => {
     ownAddress(t, "10.0.0.5/32");
     const [remote, local] = [await echoOn(t, "10.0.0.5"), await echoOn(t, "127.0.0.1")];
     const user = await ordinaryUser(t, {
@@ -151,7 +151,9 @@ for host in [address, "29.243.0.2"]:
       new RegExp(`^localhost:${local} +not carried .* add --allow localhost:${local}, with --allow "\\*"`, "m"),
     );
 
-    const [lines] = readFileSync(`${ROOT}README.md`, "utf8").match(/^underpass run [^`]*--allow-port '\*'[^`]*/m);
+    const [lines] = readFileSync(`${ROOT}docs/guides/ci.md`, "utf8").match(
+      /^underpass run [^`]*--allow-port '\*'[^`]*/m,
+    );
     const script = `set -e; underpass() { ${user.underpass.join(" ")} "$@"; }\n${lines.replaceAll("5432", local)}`;
     const { status, stdout, stderr } = await user.begin(["sh", "-c", script], { UNDERPASS_DNS: user.dns.address })
       .ended;

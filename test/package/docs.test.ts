@@ -28,6 +28,7 @@ const EXPECTED_LINES = [
   /^not delivered: destination_ip_prohibited$/m,
   /^refused: .* does not lead to a public address/m,
   /^attached: 403$/m,
+  /^ads.example 403$/m,
   /^fetch: 200$/m,
   /^agent: 200$/m,
   /^socket: SSH-2.0-test$/m,
@@ -86,7 +87,7 @@ describe("the manual", () => {
   }, SLOW);
 
   test("has config files that are valid, and commands whose flags exist", async (t) => {
-    const { write } = folder(t, { "blocked.txt": "" });
+    const { write } = folder(t, { "blocked.txt": "", "base.toml": "" });
     for (const config of blocks("toml")) await succeeds(t, cli(["--check", "--config", write("c.toml", config)]));
     const commands = blocks("sh").join("").match(/(?<=^underpass ).*/gm);
     assert(commands.length > 5);
@@ -96,7 +97,9 @@ describe("the manual", () => {
   test("lists every flag", () => {
     const flags = Object.keys(ALL_FLAGS).filter((name) => ALL_FLAGS[name].help).map((name) => `--${kebab(name)}`);
     assertEquals(
-      flags.filter((flag) => !new RegExp(`${flag}[ \`]`).test(read("docs/cli.md") + read("docs/run.md"))),
+      flags.filter((flag) =>
+        !new RegExp(`${flag}[ \`]`).test(read("docs/reference/cli.md") + read("docs/reference/run.md"))
+      ),
       [],
     );
   });
@@ -104,7 +107,7 @@ describe("the manual", () => {
   test("names tests that exist for the draft", () => {
     const files = readdirSync(`${ROOT}test`, { recursive: true }).filter((name) => name.endsWith(".ts"));
     const tests = files.map((name) => read(`test/${name}`)).join("");
-    const named = read("docs/protocol.md").match(/^\| §.*/gm).join("").match(/"[^"]+"/g);
+    const named = read("docs/reference/protocol.md").match(/^\| §.*/gm).join("").match(/"[^"]+"/g);
     assertEquals([named.length > 15, named.filter((name) => !tests.includes(name))], [true, []]);
   });
 

@@ -106,7 +106,7 @@ describe("packages", () => {
 
   test("a user's ES bundle starts on every runtime, with the manual's flag if it has the client", async (t) => {
     const { path: cwd, write } = await projectWith(t, (await pack(t)).tarball);
-    const [, banner] = /--banner:js="(.*)"/.exec(readFileSync(`${ROOT}docs/client.md`, "utf8"));
+    const [, banner] = /--banner:js="(.*)"/.exec(readFileSync(`${ROOT}docs/reference/client.md`, "utf8"));
     for (
       const [source, flags] of [
         ['import { serve } from "underpass"; await (await serve({ listen: 0 })).close();', []],

@@ -18,7 +18,7 @@ describe("the core in workerd", () => {
   test("runs the manual's worker, with one proxy that keeps time for each of several WebSockets", async (t) => {
     const { path: cwd, write } = await projectWith(t, (await pack(t)).tarball);
     const [source] = /(?<=```js\n)import .*cloudflare:sockets[^]*?(?=```)/.exec(
-      readFileSync(`${ROOT}docs/embedding.md`, "utf8"),
+      readFileSync(`${ROOT}docs/guides/embedding.md`, "utf8"),
     );
     buildSync({
       entryPoints: [write("source.js", source)],

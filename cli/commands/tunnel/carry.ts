@@ -34,7 +34,7 @@ const EVERYWHERE = { allow: "*:*", allowPrivate: ["0.0.0.0/0", "::/0"], noVia: t
 /** Checks the settings at once, and gives what carries each local side to `target`. */
 export async function carrier(target: Target, given: Settings): Promise<Carrier> {
   const proxy = given.proxy ?? (given.pac ? undefined : httpsProxy());
-  if (!proxy && !given.pac) throw usageError("no proxy is given; add --proxy URL or --pac URL, or set HTTPS_PROXY");
+  if (!proxy && !given.pac) throw usageError("no proxy is given; add --proxy URL or set HTTPS_PROXY, or add --pac URL");
   const settings = { ...given, proxy, upstreamUser: await withPassword(given.upstreamUser, "ask") };
   return settings.pac ? byScript(target, settings) : byOneProxy(target, settings);
 }

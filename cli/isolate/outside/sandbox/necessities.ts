@@ -45,7 +45,7 @@ export function helperProgram(view: View): HelperProgram {
     return `${OWN_FOLDER}/${name}`;
   };
   // Only the one file can move. The source needs its directory and its dependencies, and code from JSR needs Deno's cache.
-  const { XDG_CACHE_HOME = `${homedir()}/.cache`, DENO_DIR: cache = `${XDG_CACHE_HOME}/deno` } = process.env;
+  const cache = process.env.DENO_DIR ?? `${process.env.XDG_CACHE_HOME ?? `${homedir()}/.cache`}/deno`;
   const places = root ? [root, ...modulesAbove(root)] : existsSync(script) ? [] : [cache];
   const lost = places.filter(existsSync).find(isHidden);
   if (lost) throw needs("Underpass", lost);
