@@ -251,9 +251,9 @@ test("a lookup that fails for lack of descriptors says so, and not that the name
     `import fs from "node:fs";
     import { network } from "${ROOT}dist/lib/mod.js";
     const [held, signal] = [[], new AbortController().signal];
-    try { for (;;) held.push(fs.openSync("/dev/null", "r")); } catch { /* all are taken */ }
     const codes = [];
     for (const servers of [undefined, ["127.0.0.1:1"]]) {
+      try { for (;;) held.push(fs.openSync("/dev/null", "r")); } catch { /* all are taken */ }
       codes.push(await network.resolve("office.test", { servers, signal }).catch((error) => error.code));
     }
     held.forEach((descriptor) => fs.closeSync(descriptor));

@@ -9,6 +9,7 @@ const HOLD_MS = 3_600_000;
 /** A 407 may only mean that one resource is forbidden. Asking for that again must not use up the second try. */
 const RESOURCE_HOLD_MS = 600_000;
 const MAX_HELD_RESOURCES = 1024;
+const MAX_CHECKS = 8;
 /** For this long after a proof, any number of logins may be under way. */
 const PROOF_LASTS_MS = 1000;
 /** A login that has waited this long for another's slow site has the password checked in the meantime. */
@@ -48,7 +49,8 @@ export class Account {
   #provedAt = -Infinity;
   /** Counts the refusals, as a proof says nothing of one that came after its login was sent. */
   #refusals = 0;
-  #check: { run: Check; hasProved: boolean } | undefined;
+  /** By resource. The last that proved the password comes first. The others only worked, and may need no login. */
+  readonly #checks = new Map<string, Check>();
 
   /** For a password that is sent unasked. That can prove nothing, so it is sent only while nothing is in doubt. */
   turnAtOnce(resource: string): Turn | undefined {
@@ -65,7 +67,7 @@ export class Account {
       if (this.#isProved) return this.#give(resource);
       if (this.#open.size >= this.#triesLeft) continue;
       // While there is a check, the last try is kept for it.
-      if (!this.#check || this.#failures + this.#open.size === 0) return this.#give(resource);
+      if (this.#checks.size === 0 || this.#failures + this.#open.size === 0) return this.#give(resource);
       if (this.#open.size === 0 || hasWaitedLong) this.#runCheck();
     }
   }
@@ -90,7 +92,8 @@ export class Account {
       const now = performance.now();
       const wasInDoubt = this.#open.delete(turn);
       const hasProved = verdict === "accepted";
-      if (check && (hasProved || !this.#check?.hasProved)) this.#check = { run: check, hasProved };
+      if (check && hasProved) this.#checks.clear();
+      if (check && this.#checks.size < MAX_CHECKS) this.#checks.set(resource, check);
       if (hasProved && refusalsBefore === this.#refusals) {
         [this.#failures, this.#provedAt] = [0, now];
         this.#open.clear();
@@ -108,9 +111,9 @@ export class Account {
   }
 
   #runCheck(): void {
-    const [check, turn] = [this.#check!, this.#give("")];
-    check.run().catch(() => undefined).then((verdict) => {
-      if (verdict !== "accepted" && this.#check === check) this.#check = undefined;
+    const [[[resource, check]], turn] = [this.#checks, this.#give("")];
+    check().catch(() => undefined).then((verdict) => {
+      if (verdict !== "accepted") this.#checks.delete(resource);
       turn({ verdict });
     });
   }
