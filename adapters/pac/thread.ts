@@ -1,7 +1,17 @@
 // The thread that holds one PAC script in QuickJS. A slow script holds up no tunnel there, and can be ended.
 
-import type { QuickJS } from "quickjs-wasi";
 import type { Facts } from "./helpers.ts";
+
+/** What is used of `quickjs-wasi`. Importing its own types would make it a dependency on JSR. */
+interface Engine {
+  QuickJS: { create(options: object): Promise<Machine> };
+  JSException: new () => Error & { dispose(): void };
+}
+
+interface Machine {
+  evalCode(code: string, name?: string): { consume<T>(use: (value: object) => T): T; dispose(): void };
+  dispose(): void;
+}
 
 export interface Setup {
   /** The URL of QuickJS's module, and its WebAssembly. */
@@ -30,11 +40,11 @@ export interface Result {
 export async function serveRuns(load: (specifier: string) => Promise<Record<string, unknown>>): Promise<void> {
   const { parentPort, workerData } = await load("node:worker_threads") as typeof import("node:worker_threads");
   const { module, wasm, helpers, script, limits, first }: Setup & { first: Run } = workerData;
-  const engine = await load(module) as typeof import("quickjs-wasi");
+  const engine = await load(module) as unknown as Engine;
   const compiled = await WebAssembly.compile(wasm);
   const FIND = `typeof FindProxyForURLEx === "function" ? FindProxyForURLEx :
     typeof FindProxyForURL === "function" && FindProxyForURL`;
-  let vm: QuickJS | undefined;
+  let vm: Machine | undefined;
   let loadedFor: string | undefined;
   let deadline = 0;
 

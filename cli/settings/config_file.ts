@@ -31,7 +31,7 @@ export function configSource(path: string): Source {
   }
   const lines = text.split("\n");
   const labels = new Map<string, string>();
-  const warnings: string[] = [];
+  const runWarnings: string[] = [];
 
   const at = (line: number): string => line === 0 ? path : `${path}:${line}`;
 
@@ -48,7 +48,7 @@ export function configSource(path: string): Source {
         if (name === "users") return [name, convertUsers(value, where)];
         if (name === "allow" || name === "deny") return [name, withPlaces(value, { file: path, lines, line })];
         if (SANDBOX_PATHS.includes(name)) {
-          warnings.push(...doubtfulPaths(value, path).map((doubt) => `${where}: ${key}: ${doubt}`));
+          runWarnings.push(...doubtfulPaths(value, path).map((doubt) => `${where}: ${key}: ${doubt}`));
         }
         return [name, asFlagValue(value, table[name], dirname(path))];
       }),
@@ -67,7 +67,7 @@ export function configSource(path: string): Source {
     );
   }
 
-  return { values: convert(parseToml(path, text), FILE_SETTINGS), labels, warnings };
+  return { values: convert(parseToml(path, text), FILE_SETTINGS), labels, runWarnings };
 }
 
 function parseToml(path: string, text: string): object {

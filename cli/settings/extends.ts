@@ -14,8 +14,14 @@ const MAX_FILES = 64;
 type Values = Source["values"];
 
 /** Lists add up. Of single values, the extending file's wins, and of two that it extends, the later's. */
-export function extendedConfig(first: string): Source & { files: string[] } {
-  const whole = { values: {}, labels: new Map<string, string>(), warnings: [] as string[], files: [] as string[] };
+export function extendedConfig(first: string): Source & { files: string[]; warnings: string[] } {
+  const whole = {
+    values: {},
+    labels: new Map<string, string>(),
+    warnings: [] as string[],
+    runWarnings: [] as string[],
+    files: [] as string[],
+  };
   const seen = new Set<string>();
 
   /** `chain` leads from the first file to the one that names this. A file that is reached twice counts once. */
@@ -30,13 +36,15 @@ export function extendedConfig(first: string): Source & { files: string[] } {
     if (whole.files.length > MAX_FILES) throw usageError(`${where}: a config may extend ${MAX_FILES} files at most`);
     if (seen.has(real)) return;
     seen.add(real);
-    const { values: { extends: bases = [], ...values }, labels, warnings = [] } = read(path, where);
+    const { values: { extends: bases = [], ...values }, labels, runWarnings = [] } = read(path, where);
+    // A failed download leaves an empty file, and with it no allow list.
+    if (where && labels.size === 0) whole.warnings.push(`${where}: ${path} has no settings`);
     for (const base of listOf(bases)) {
       if (typeof base !== "string") throw usageError(`${labels.get("extends")}: give a path, or a list of paths`);
       add(base, [...chain, { path, real }], labels.get("extends"));
     }
     whole.values = merged(whole.values, values, { ...SERVE_FLAGS, ...RUN_FLAGS });
-    whole.warnings.push(...warnings);
+    whole.runWarnings.push(...runWarnings);
     for (const [name, label] of labels) {
       const isList = { ...SERVE_FLAGS, ...RUN_FLAGS as Table }[name.split(".").at(-1)!]?.many;
       whole.labels.set(name, isList && whole.labels.has(name) ? `${whole.labels.get(name)} or ${label}` : label);

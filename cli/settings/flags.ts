@@ -14,7 +14,7 @@ export interface Source {
   values: Record<string, unknown>;
   labels: Map<string, string>;
   /** For `run`, about what its paths mean. */
-  warnings?: string[];
+  runWarnings?: string[];
 }
 
 export const CLI_SETTINGS = {

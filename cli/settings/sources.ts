@@ -29,7 +29,7 @@ export async function gatherSettings(flags: Record<string, unknown>): Promise<Ga
   const fromFlags: Source = { values: flags, labels: new Map() };
   const config = path === undefined ? undefined : extendedConfig(path);
   const sources = [...config ? [config] : [], environment, fromFlags];
-  const [warnings, runWarnings]: string[][] = [[], [...config?.warnings ?? []]];
+  const { warnings = [], runWarnings = [] } = config ?? {};
   const values: Record<string, unknown> = Object.fromEntries(Object.keys(SERVE_FLAGS).map((name) => [name, undefined]));
   const labels = new Map<string, string>();
   for (const source of sources) {

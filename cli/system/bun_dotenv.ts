@@ -15,7 +15,7 @@ export function forgetBunDotenv(): void {
   if (!("Bun" in globalThis) || !FILES.some((name) => existsSync(name))) return;
   if (process.execArgv.some((word) => /^--(?:no-)?env-file\b/.test(word))) return;
   try {
-    const { dlopen } = createRequire(import.meta.url)("bun:ffi") as typeof import("bun:ffi");
+    const { dlopen } = createRequire(import.meta.url)("bun:ffi");
     const { symbols } = dlopen(C_LIBRARIES[process.platform] ?? "libc.so.6", {
       getenv: { args: ["ptr"], returns: "ptr" },
     });
