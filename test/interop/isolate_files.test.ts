@@ -5,7 +5,7 @@ import { describe } from "node:test";
 import { ROOT } from "../../scripts/runtimes.ts";
 import { assert, assertEquals, assertMatch, assertNotMatch } from "../support/assert.ts";
 import { test } from "../support/test.ts";
-import { answers, ISOLATE, ordinaryUser, outcomes, ROOT_ONLY, UID } from "./ordinary_user.ts";
+import { answers, ISOLATE, onWorkstation, ordinaryUser, outcomes, ROOT_ONLY, UID } from "./ordinary_user.ts";
 import { PAGE, site } from "./support.ts";
 
 const LOGIN = 'upstream = "http://u:hunter2@127.0.0.1:1"\n';
@@ -141,6 +141,16 @@ describe("the files under --isolate", () => {
       "yes yes no no no",
     );
   });
+
+  test("hides what it would otherwise show unasked, such as /run/secrets", async (t) => {
+    const user = await ordinaryUser(t, { "run/secrets/token": "token", "run/media/file": "" });
+    const script = outcomes("cat /run/secrets/token", "cat /run/media/file");
+    for (const [flags, expected] of [[[], "yes yes"], [["--hide", "/run", "--readable", "/run/media"], "no yes"]]) {
+      const command = user.command([...ISOLATE, ...flags], script);
+      const { stdout, stderr } = await onWorkstation(user, ["--bind", `${user.home}/run`, "/run"], command).ended;
+      assertEquals(answers(stdout), expected, stderr);
+    }
+  }, ROOT_ONLY);
 
   test("warns of a setting that protects less than it seems to", async (t) => {
     const user = await ordinaryUser(t, {

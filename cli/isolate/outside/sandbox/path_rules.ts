@@ -51,6 +51,13 @@ function ruleFor(setting: PathRule["setting"], written: string): PathRule {
 
 export function applyRules(view: View, rules: readonly PathRule[]): void {
   const of = (wanted: PathRule["setting"]): PathRule[] => rules.filter(({ setting }) => setting === wanted);
+  // What is shown unasked, such as /run/secrets or a program in /tmp, is under the rules too.
+  for (const path of view.shown()) {
+    const rule = rules.findLast((rule) => isBelow(path, rule.path));
+    if (rule?.path === path) continue;
+    if (rule?.setting === "hide") view.withdraw(path);
+    else if (rule) view.show(path, rule.setting === "writable" ? "write" : "read");
+  }
   for (const { path } of of("writable")) view.show(path, "write");
   for (const { path, exists } of of("readable")) if (exists) view.show(path, "read");
   for (const rule of of("hide")) hide(view, rule);

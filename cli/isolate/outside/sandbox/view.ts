@@ -38,6 +38,17 @@ export class View {
     this.add(path, access, [access === "write" ? "--bind" : "--ro-bind", path, path]);
   }
 
+  /** The host's paths that a layer shows. */
+  shown(): string[] {
+    return [...this.#access].filter(([, access]) => access === "read" || access === "write").map(([path]) => path);
+  }
+
+  /** Takes back the layers at this path. */
+  withdraw(path: string): void {
+    for (const layer of this.#layers) if (layer.path === path) layer.args = [];
+    this.#access.set(path, "none");
+  }
+
   accessTo(path: string): Access {
     return this.#access.get(path) ?? this.accessTo(resolve(path, ".."));
   }
@@ -77,8 +88,7 @@ export class View {
   conceal(path: string, kind: "file" | "folder" | "missing"): boolean {
     const folder = dirname(path);
     if (this.isVisible(folder) && !this.canChange(folder) && this.leaveOut(folder, [path])) {
-      // Whatever showed it until now would bring it back.
-      for (const layer of this.#layers) if (layer.path === path) layer.args = [];
+      this.withdraw(path);
       return true;
     }
     this.add(path, "none", { file: ["--ro-bind", "/dev/null", path], folder: ["--tmpfs", path], missing: [] }[kind]);
