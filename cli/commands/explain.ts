@@ -1,8 +1,9 @@
 import { runtime } from "../../adapters/current.ts";
 import { networkOf } from "../../adapters/network.ts";
-import { fullReason, usageError } from "../../core/errors.ts";
+import { reasonOf, usageError } from "../../core/errors.ts";
 import { type Config, profileOf, wayOut } from "../../core/options/config.ts";
 import { ownPorts } from "../../core/options/listening.ts";
+import { AS_FLAGS, worded } from "../../core/phrase.ts";
 import { requiresTls, upstreamsFor, usesPac } from "../../core/pipeline/decide.ts";
 import { judge, vetAll } from "../../core/policy/policy.ts";
 import { authority, isLoopbackHost, type Target } from "../../core/policy/target.ts";
@@ -18,7 +19,7 @@ import { targetOf } from "../settings/target.ts";
 
 export async function explainCommand({ flags: { as, ...flags }, words, afterDashes }: Args): Promise<number> {
   const target = targetOf([...words, ...afterDashes], "underpass explain [flags] HOST:PORT");
-  const { options, blame, warnings } = await loadSettings(flags);
+  const { options, blame, warnings, allowListIn } = await loadSettings(flags);
   for (const warning of warnings) say(`warning: ${warning}`);
   // Nothing listens here, so who may connect does not matter.
   const closed = { ...options, allowClient: options.allowClient ?? [] };
@@ -45,7 +46,7 @@ export async function explainCommand({ flags: { as, ...flags }, words, afterDash
     `rule:    ${rule}`,
     ...said ? [`pac:     ${said}`] : [],
     ...refusal
-      ? [`reason:  ${fullReason(refusal)}`]
+      ? [`reason:  ${worded(reasonOf(refusal), { ...AS_FLAGS, allowListIn })}`]
       : [`route:   ${route}`, ...notes(config, target, resolvesHere && !addresses)],
     ...wouldDeny && !refusal ? ["note:    only because of --report"] : [],
   ];

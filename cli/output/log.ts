@@ -14,6 +14,7 @@ export type LogFormat = typeof LOG_FORMATS[number];
 interface LogSettings {
   log?: LogFormat;
   logFile?: string;
+  allowListIn?: string;
 }
 
 /** Writes records to a standard stream, to a file, or to both. */
@@ -22,6 +23,7 @@ export class RecordLog {
   readonly #file = new LogFile();
   readonly #toFile = new Output((bytes) => this.#file.append(bytes));
   #format: LogFormat = "none";
+  #wording = AS_FLAGS;
   #isChosen = false;
   #isStarting = true;
   #path: string | undefined;
@@ -31,10 +33,11 @@ export class RecordLog {
   }
 
   /** Throws, with nothing changed, if the file cannot be opened. */
-  configure({ log, logFile }: LogSettings): void {
+  configure({ log, logFile, allowListIn }: LogSettings): void {
     if (logFile !== undefined) this.#file.open(logFile, { isStarting: this.#isStarting });
     this.#isStarting = false;
     this.#path = logFile;
+    this.#wording = { ...AS_FLAGS, allowListIn };
     this.#isChosen = log !== undefined;
     this.#format = log ??
       (isatty(this.#stream === stdout ? 1 : 2) ? "pretty" : logFile === undefined ? "json" : "none");
@@ -49,9 +52,8 @@ export class RecordLog {
   }
 
   /** Rejects if the record was lost. What is no news is kept off a terminal, unless a format was asked for. */
-  write(record: ProxyRecord, { isNews = true, wording = AS_FLAGS } = {}): Promise<unknown> | undefined {
-    const reworded = (): ProxyRecord =>
-      wording === AS_FLAGS ? record : { ...record, reason: reasonIn(record, wording) };
+  write(record: ProxyRecord, { isNews = true, wording = this.#wording } = {}): Promise<unknown> | undefined {
+    const reworded = (): ProxyRecord => record.error ? { ...record, reason: reasonIn(record, wording) } : record;
     // JSON leaves C1 controls and direction marks as they are; `printable` writes them as JSON's own escapes.
     const json = (): string => printable(JSON.stringify(reworded()));
     const shown = this.#format === "none" || this.#format === "pretty" && !this.#isChosen && !isNews

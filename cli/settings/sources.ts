@@ -15,6 +15,8 @@ export interface Gathered extends Parsed<typeof CLI_SETTINGS> {
   readonly run: Parsed<typeof RUN_FLAGS>;
   /** The config file's path, and then those that it extends. */
   configs: string[];
+  /** Where the allow list is written, if `--allow` would replace it rather than add to it. */
+  allowListIn?: string;
   /** About settings that may not mean what they seem to. Those of `runWarnings` concern only `run`. */
   warnings: string[];
   runWarnings: string[];
@@ -63,6 +65,7 @@ export async function gatherSettings(flags: Record<string, unknown>): Promise<Ga
       return parseOptions(RUN_FLAGS, pick((name) => name in RUN_FLAGS));
     },
     configs: config?.files ?? [],
+    allowListIn: flags.allow || !values.allow ? undefined : environment.labels.get("allow") ?? `allow in ${path}`,
     warnings,
     runWarnings,
     blame,

@@ -20,7 +20,7 @@ describe("a config that extends others", () => {
     const cases = {
       "b.test:443": /^allowed.*allow b.test \(org.base.toml:3\)/s,
       "d.test:443": /^allowed.*allow d.test \(job.toml:3\)/s,
-      "e.test:443": /^denied/,
+      "e.test:443": /^denied.*add "e.test:443" to allow in job.toml/s,
       "worse.test:443": /^denied.*org.deny.txt:1/s,
       "--as ci a.test:443": /^denied.*org.base.toml:10/s,
       "--deny x.test c.test:443":

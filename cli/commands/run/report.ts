@@ -14,7 +14,6 @@ const MAX_ROWS = 10_000;
 
 interface ReportOptions {
   isIsolated: boolean;
-  /** Where the allow list is written, if `--allow` would replace it rather than add to it. */
   allowListIn?: string;
   expectDeny?: string[];
 }

@@ -16,7 +16,7 @@ import { Reloader } from "../../settings/reloader.ts";
 import type { Gathered } from "../../settings/sources.ts";
 import { type ChildOptions, loadStarter, SignalRelay } from "../../system/child.ts";
 import { dieOfInterrupt, onSignal } from "../../system/signals.ts";
-import { isAmong, variable } from "../../system/variables.ts";
+import { isAmong } from "../../system/variables.ts";
 import { check } from "../check.ts";
 import { startOwnProxy } from "../start.ts";
 import { drain } from "./drain.ts";
@@ -40,7 +40,7 @@ export async function runCommand({ flags, afterDashes: command }: Args): Promise
 
   describeLists(settings, { onlyIfOdd: true });
   const { isolate: isIsolated = false, failOnDeny, expectDeny, hideEnv, summary: summaryFile } = settings.run;
-  const report = new Report({ isIsolated, allowListIn: allowListIn(settings, flags), expectDeny });
+  const report = new Report({ isIsolated, allowListIn: settings.allowListIn, expectDeny });
   const showTable = prepareTable();
   const writeSummary = await settings.blame(() =>
     summaryFile ? beginSummary(summaryFile, isIsolated ? "isolated" : "variables") : undefined
@@ -114,11 +114,6 @@ function warningsOf({ run: { isolate, hideEnv }, runWarnings }: Gathered): strin
     ...runWarnings,
     ...isUnbound ? ["--hide-env hides the proxy variables, so without --isolate no program uses the proxy"] : [],
   ];
-}
-
-function allowListIn({ options, configs: [config] }: Gathered, flags: Args["flags"]): string | undefined {
-  if (flags.allow || options.allow === undefined) return undefined;
-  return variable("UNDERPASS_ALLOW") === undefined ? `allow in ${config}` : "UNDERPASS_ALLOW";
 }
 
 function refuseWithoutIsolation({ run }: Gathered): void {
