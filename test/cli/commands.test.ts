@@ -235,7 +235,7 @@ describe("underpass explain", () => {
         ["https://x.a.test/path", 0, /^allowed +x.a.test:443\nrule: +allow .a.test \(.*c.toml:2\)\n.*not looked up/s],
         ["db.a.test:443", 1, /guard \(loopback\).*--allow-private 127.0.0.1/s],
         ["--upstream socks4://127.0.0.1:1 db.a.test:443", 1, /guard \(loopback\)/],
-        ["b.test 443", 1, /add --allow b.test:443/],
+        ["b.test 443", 1, /add "b.test:443" to allow in .*c.toml/],
         ["--as ann b.test:443", 0, /allow b.test/],
         ["--as ann a.test:443", 1, /\[users.ann\]/],
         ["--as nan a.test:443", 2, /no user "nan"/],
