@@ -25,7 +25,9 @@ let kerberos: Kerberos | undefined;
 /** The last call for each service. Each blocks a thread of the pool that also looks up names, so they take turns. */
 const queues = new Map<string, Promise<unknown>>();
 
-/** Throws at start-up what would make every login fail. With `auto`, other schemes can stand in for a missing package. */
+/**
+ * Throws at start-up what would make every login fail. With `auto`, other schemes can stand in for a missing package.
+ */
 export function checkKerberos({ scheme, service }: LoginSettings): void {
   if ((scheme === "negotiate" || scheme === "auto") && service?.includes("@") && process.platform !== "win32") {
     throw badOption("upstreamSpn", "Kerberos takes no realm here; name it under [domain_realm] in krb5.conf");

@@ -15,10 +15,13 @@ import { type Result, type Run, serveRuns, type Setup } from "./thread.ts";
 const LIMITS: Setup["limits"] = { memoryBytes: 64 * 2 ** 20, runMs: 1000, answerLength: 4096 };
 /** QuickJS cannot interrupt one of its own functions, so a thread that is silent for this long is ended. */
 const SILENCE_MS = 5000;
+/** Deno and Bun cannot end a thread that is stuck in WebAssembly, so each such thread takes a core for good. */
+const MAX_STUCK_THREADS = "Deno" in globalThis || "Bun" in globalThis ? 2 : Infinity;
 const MAX_LOOKUPS = 16;
 /** Listing the interfaces is slow on some systems. */
 const INTERFACES_CACHED_MS = 2000;
 
+let stuckThreads = 0;
 let quickJs: Pick<Setup, "module" | "wasm"> | undefined;
 let interfaces: { addresses: string[]; listedAt: number } | undefined;
 
@@ -93,6 +96,9 @@ class Sandbox implements PacScript {
   }
 
   #run(run: Run): Promise<Result> {
+    if (!this.#thread && stuckThreads >= MAX_STUCK_THREADS) {
+      throw new Error(`it has hung ${stuckThreads} times, and this runtime cannot stop it; mend it and restart`);
+    }
     this.#thread?.postMessage(run);
     const thread = this.#thread ??= this.#startThread(run);
     return new Promise((resolve, reject) => {
@@ -103,7 +109,10 @@ class Sandbox implements PacScript {
         this.#endThread();
         reject(result);
       };
-      const timer = setTimeout(() => finish(new Error(`it ran for more than ${SILENCE_MS} ms`)), SILENCE_MS);
+      const timer = setTimeout(() => {
+        stuckThreads++;
+        finish(new Error(`it ran for more than ${SILENCE_MS} ms`));
+      }, SILENCE_MS);
       thread.on("message", finish).on("error", finish);
     });
   }

@@ -36,7 +36,9 @@ export interface Result {
   wanted?: string;
 }
 
-/** This runs from its source text, so it may use nothing from outside itself. The script gets no function of the host. */
+/**
+ * This runs from its source text, so it may use nothing from outside itself. The script gets no function of the host.
+ */
 export async function serveRuns(load: (specifier: string) => Promise<Record<string, unknown>>): Promise<void> {
   const { parentPort, workerData } = await load("node:worker_threads") as typeof import("node:worker_threads");
   const { module, wasm, helpers, script, limits, first }: Setup & { first: Run } = workerData;

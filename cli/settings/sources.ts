@@ -84,7 +84,9 @@ function dropped(names: string[], before: Source, replacing: Source): string[] {
   });
 }
 
-/** A complaint begins with where its setting came from. A file's own "name:line" says more than the flag that named it. */
+/**
+ * A complaint begins with where its setting came from. A file's own "name:line" says more than the flag that named it.
+ */
 export function inCliTerms(error: unknown, labels: ReadonlyMap<string, string> = new Map()): string {
   const parts = partsOf(phraseOf(error));
   const place = parts.findIndex((part) => typeof part === "object" && "place" in part);

@@ -10,7 +10,9 @@ import { messageOf, usageError } from "../../core/errors.ts";
 const FILES = ["", ".development", ".production", ".test"].flatMap((mode) => [`.env${mode}`, `.env${mode}.local`]);
 const C_LIBRARIES: Record<string, string | undefined> = { darwin: "libSystem.B.dylib", win32: "ucrtbase.dll" };
 
-/** Bun does not tell the C library of what it has loaded, so that knows which variables the process was started with. */
+/**
+ * Bun does not tell the C library of what it has loaded, so that knows which variables the process was started with.
+ */
 export function forgetBunDotenv(): void {
   if (!("Bun" in globalThis) || !FILES.some((name) => existsSync(name))) return;
   if (process.execArgv.some((word) => /^--(?:no-)?env-file\b/.test(word))) return;

@@ -32,7 +32,10 @@ export class Replay {
     return this.#held !== undefined;
   }
 
-  /** The content from its start. Unless this is the last round, it waits for a challenge before it goes beyond what is held. */
+  /**
+   * The content from its start. Unless this is the last round, it waits for a challenge before it goes beyond what is
+   * held.
+   */
   fromStart({ isLast }: { isLast: boolean }): Content {
     const round = ++this.#rounds;
     let index = 0;

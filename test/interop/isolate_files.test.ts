@@ -293,6 +293,25 @@ describe("the files under --isolate", () => {
     await agent.says(/not reloaded.*another file takes a restart/);
   });
 
+  test("protects and reloads a config that another extends", async (t) => {
+    const user = await ordinaryUser(t, {
+      "project/job/c.toml": 'extends = "../org/base.toml"',
+      "project/org/base.toml": 'allow = "a.test"',
+    });
+    const agent = await inProject(user, ["--isolate", "--auto-reload", "--config", "job/c.toml"]);
+    const attempts = [
+      "nc -z 127.0.0.1 5999",
+      "echo x >> org/base.toml",
+      "touch org/new",
+      "mv org gone",
+      "touch beside",
+    ];
+    assertEquals(await agent.ask(...attempts), "no no no no yes");
+    replace(user, "project/org/base.toml", 'allow = "localhost:5999"');
+    await agent.says(/: reloaded/);
+    assertEquals(await agent.ask(...attempts), "yes no no no yes");
+  });
+
   test("keeps a replaced file safe where it can, and else says so at once", async (t) => {
     const user = await ordinaryUser(t, {
       "etc/c.toml": LOGIN,

@@ -97,7 +97,7 @@ describe("a PAC script", () => {
     assertEquals(fetched.stdout, `${PAGE} http://127.0.0.1:${port}\n`, fetched.stderr);
   });
 
-  test("that hangs in QuickJS's own code is ended, and holds up no tunnel", async (t) => {
+  test("that hangs in QuickJS's own code holds up no tunnel, and takes a bounded number of threads", async (t) => {
     const pac = folder(t).write(
       "a.pac",
       `function FindProxyForURL(url, host) {
@@ -114,6 +114,9 @@ describe("a PAC script", () => {
     order.push(await proxy.status(connectHead(`localhost:${banner.port}`)));
     await slow;
     assertEquals([...order, await proxy.status(connectHead(banner.target))], [200, 502, 200]);
+    await proxy.status(connectHead("slow.test:443"));
+    // Only Node can end such a thread, so the others must not start a third.
+    assertEquals(await proxy.status(connectHead(banner.target)), RUNTIME.startsWith("node") ? 200 : 502);
   });
 
   test("is a start-up error if it is a broken file, or QuickJS is not installed", async (t) => {

@@ -12,7 +12,9 @@ import { fitsWildcards, httpsProxy, proxyIn, variable } from "../../system/varia
 
 type Matcher = (target: Target) => boolean;
 
-/** Gives the hook that routes each request as curl would have, or nothing if the settings choose their own upstreams. */
+/**
+ * Gives the hook that routes each request as curl would have, or nothing if the settings choose their own upstreams.
+ */
 export function inheritedRoute({ upstream, pac, direct = [], users }: ServeOptions): ServeOptions["decide"] {
   if (upstream !== undefined || pac !== undefined) return undefined;
   const forHttps = httpsProxy();

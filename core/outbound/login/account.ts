@@ -15,10 +15,10 @@ const PROOF_LASTS_MS = 1000;
 /** A login that has waited this long for another's slow site has the password checked in the meantime. */
 const CHECK_AFTER_MS = 500;
 
-export const ACCOUNT_HELD =
+const ACCOUNT_HELD =
   "two logins were refused, so the password is not sent again until it changes, an hour has passed, or " +
   "Underpass is restarted or gets SIGHUP";
-export const RESOURCE_HELD = "the login was refused for this target, so it is not sent for it again for 10 minutes; " +
+const RESOURCE_HELD = "the login was refused for this target, so it is not sent for it again for 10 minutes; " +
   "the target is forbidden, or the name or password is wrong";
 
 /** What an answer shows of the password. Many answers show nothing. */

@@ -128,7 +128,9 @@ export class SchemeChoice {
     return { offers, advice: advice.length > 0 ? joined(advice, ", or ") : undefined };
   }
 
-  /** A scheme that cannot go on is no failure of the request, whose target may need no login. A bad challenge is one. */
+  /**
+   * A scheme that cannot go on is no failure of the request, whose target may need no login. A bad challenge is one.
+   */
   async #ask(make: () => Maybe | Promise<Maybe>): Promise<Maybe> {
     try {
       return await make();

@@ -6,7 +6,9 @@ import type { Outcome } from "./account.ts";
 
 export interface Circumstances {
   isTunnel: boolean;
-  /** Whether the proxy has challenged this very request. If not, it may have passed it without a look at the password. */
+  /**
+   * Whether the proxy has challenged this very request. If not, it may have passed it without a look at the password.
+   */
   wasChallenged: boolean;
   /** Whether the request asked the proxy not to pass it on, which is answered with 504 (RFC 9111 §5.2.1.7). */
   isOnlyIfCached: boolean;
@@ -28,7 +30,9 @@ export function outcomeOf(response: ResponseHead, circumstances: Circumstances):
   return { verdict: hasWorked && wasChallenged ? "accepted" : undefined, hasWorked };
 }
 
-/** tinyproxy answers a wrong password with 401. An origin's 401 has come by way of the proxy, or names another realm. */
+/**
+ * tinyproxy answers a wrong password with 401. An origin's 401 has come by way of the proxy, or names another realm.
+ */
 function mayBeTheProxys({ fields }: ResponseHead, { offers }: Circumstances): boolean {
   if (fieldValue(fields, "via") !== undefined) return false;
   const realmOf = ({ parameters }: Challenge): string | undefined => parameters.get("realm");

@@ -44,7 +44,8 @@ export function helperProgram(view: View): HelperProgram {
     view.add(`${OWN_FOLDER}/${name}`, undefined, ["--ro-bind", `/.${path}`, `${OWN_FOLDER}/${name}`]);
     return `${OWN_FOLDER}/${name}`;
   };
-  // Only the one file can move. The source needs its directory and its dependencies, and code from JSR needs Deno's cache.
+  // Only the one file can move. The source needs its directory and its dependencies, and code from JSR needs Deno's
+  // cache.
   const cache = process.env.DENO_DIR ?? `${process.env.XDG_CACHE_HOME ?? `${homedir()}/.cache`}/deno`;
   const places = root ? [root, ...modulesAbove(root)] : existsSync(script) ? [] : [cache];
   const lost = places.filter(existsSync).find(isHidden);
