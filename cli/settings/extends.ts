@@ -10,6 +10,7 @@ import { configSource } from "./config_file.ts";
 import { RUN_FLAGS, SERVE_FLAGS, type Source } from "./flags.ts";
 
 const MAX_FILES = 64;
+const FLAGS: Table = { ...SERVE_FLAGS, ...RUN_FLAGS };
 
 type Values = Source["values"];
 
@@ -43,10 +44,10 @@ export function extendedConfig(first: string): Source & { files: string[]; warni
       if (typeof base !== "string") throw usageError(`${labels.get("extends")}: give a path, or a list of paths`);
       add(base, [...chain, { path, real }], labels.get("extends"));
     }
-    whole.values = merged(whole.values, values, { ...SERVE_FLAGS, ...RUN_FLAGS });
+    whole.values = merged(whole.values, values, FLAGS);
     whole.runWarnings.push(...runWarnings);
     for (const [name, label] of labels) {
-      const isList = { ...SERVE_FLAGS, ...RUN_FLAGS as Table }[name.split(".").at(-1)!]?.many;
+      const isList = FLAGS[name.split(".").at(-1)!]?.many;
       whole.labels.set(name, isList && whole.labels.has(name) ? `${whole.labels.get(name)} or ${label}` : label);
     }
   }

@@ -12,7 +12,7 @@ import { cli, execute, folder, LOOPBACK_FLAGS, RUNTIME, serving, start } from ".
 import { dial, echoOrigin, freePort, listening } from "../support/sockets.ts";
 import { eventually, test } from "../support/test.ts";
 import { AS_ANN, fileSquid, greeter, ntlmSquid, realm, SESSION, session, withKerberos } from "./company.ts";
-import { daemon, PAGE, site } from "./support.ts";
+import { daemon, PAGE, site, withHosts } from "./support.ts";
 
 describe("a company's proxy", () => {
   test("takes our NTLM as it takes curl's, from a server, run, connect, forward and the client", async (t) => {
@@ -259,17 +259,7 @@ test("a lookup that fails for lack of descriptors says so, and not that the name
     held.forEach((descriptor) => fs.closeSync(descriptor));
     console.log(codes.join());`,
   );
-  const limited = [
-    "bwrap",
-    "--dev-bind",
-    "/",
-    "/",
-    "--ro-bind",
-    `${files.path}/hosts`,
-    "/etc/hosts",
-    "prlimit",
-    "--nofile=256",
-  ];
+  const limited = [...withHosts(`${files.path}/hosts`), "prlimit", "--nofile=256"];
   const { stdout, stderr } = await execute(t, [
     ...limited,
     ...commandFor(RUNTIME, program, ["-A", "--config", `${ROOT}deno.json`]),

@@ -8,10 +8,9 @@ import { assertEquals, assertMatch, assertNotMatch } from "../support/assert.ts"
 import { RUNTIME } from "../support/processes.ts";
 import { test } from "../support/test.ts";
 import { allowing, answers, ISOLATE, ordinaryUser, outcomes } from "./ordinary_user.ts";
-import { PAGE, site } from "./support.ts";
+import { PAGE, shellWords, site } from "./support.ts";
 
 const CONFINED = [...ISOLATE, "--writable", "tmp"];
-const shellWords = (words) => words.map((word) => `'${word.replaceAll("'", "'\\''")}'`).join(" ");
 
 async function unixServer(t, path) {
   const server = net.createServer((socket) => socket.end());

@@ -11,7 +11,7 @@ import { cli, execute, folder, LOOPBACK_FLAGS, RUNTIME, serving, start } from ".
 import { dial, listening } from "../support/sockets.ts";
 import { test } from "../support/test.ts";
 import { greeter, ntlmSquid, SESSION, session } from "./company.ts";
-import { PAGE, site } from "./support.ts";
+import { PAGE, shellWords, site, withHosts } from "./support.ts";
 
 /** A Squid that wants NTLM, and the URL of a script that names it after a dead proxy, for all but 127.0.0.2. */
 async function office(t) {
@@ -24,8 +24,6 @@ async function office(t) {
   return { ...squid, pac, flags: ["--pac", pac, "--upstream-auth", "auto", "--upstream-user", "CORP\\ann:sëcret"] };
 }
 
-const shellWords = (words) => words.map((word) => `'${word}'`).join(" ");
-
 describe("a PAC script", () => {
   test("gets from the helpers what pactester gives", async (t) => {
     // pactester has no function of these names, and its isInNetEx takes no IPv6 or name.
@@ -36,18 +34,9 @@ describe("a PAC script", () => {
       "a.pac": scriptOf(known),
       hosts: Object.entries(NAMES).map(([name, address]) => `${address} ${name}\n`).join(""),
     });
-    const withHosts = [
-      "bwrap",
-      "--dev-bind",
-      "/",
-      "/",
-      "--ro-bind",
-      `${files.path}/hosts`,
-      "/etc/hosts",
-      "--unshare-net",
-    ];
     const { stdout, stderr } = await execute(t, [
-      ...withHosts,
+      ...withHosts(`${files.path}/hosts`),
+      "--unshare-net",
       "pactester",
       "-p",
       `${files.path}/a.pac`,

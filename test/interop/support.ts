@@ -12,6 +12,11 @@ import { freePort, listening } from "../support/sockets.ts";
 
 export const PAGE = "hello from the origin";
 
+export const shellWords = (words) => words.map((word) => `'${word.replaceAll("'", "'\\''")}'`).join(" ");
+
+/** The start of a command that sees the file `hosts` as /etc/hosts. */
+export const withHosts = (hosts) => ["bwrap", "--dev-bind", "/", "/", "--ro-bind", hosts, "/etc/hosts"];
+
 /** An HTTP and an HTTPS site on loopback, with a WebSocket that says one word, and files from `root` if given. */
 export async function site(t, root) {
   const respond = (request, response) => {

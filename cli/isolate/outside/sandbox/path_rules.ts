@@ -32,10 +32,13 @@ export function pathRules(run: Gathered["run"]): PathRule[] {
   return rules.sort((a, b) => a.path.length - b.path.length);
 }
 
+function nearestExisting(path: string): string {
+  return existsSync(path) ? path : nearestExisting(dirname(path));
+}
+
 function ruleFor(setting: PathRule["setting"], written: string): PathRule {
   const given = resolve(written);
-  let present = given;
-  while (!existsSync(present)) present = dirname(present);
+  const present = nearestExisting(given);
   const [path, exists] = [join(realPathOf(present), relative(present, given)), present === given];
   const refuse = (problem: string): Error => badOption(setting, `${quote(written)} ${problem}`);
   if (!exists && /[*?[{]/.test(relative(present, given))) {
@@ -86,9 +89,7 @@ function hide(view: View, { path, exists }: PathRule): void {
 
 function protect(view: View, { given, path, exists }: PathRule): void {
   if (!exists) {
-    let folder = dirname(path);
-    while (!existsSync(folder)) folder = dirname(folder);
-    if (!view.canChange(folder)) return;
+    if (!view.canChange(nearestExisting(dirname(path)))) return;
     throw badOption(
       "readable",
       `${quote(given)} does not exist, so the command could make it; check the path, or make it first`,
