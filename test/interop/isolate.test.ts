@@ -1,7 +1,7 @@
-import { chmodSync, existsSync, linkSync, readdirSync, readFileSync, renameSync, symlinkSync } from "node:fs";
-import net from "node:net";
+import { existsSync, linkSync, readdirSync, readFileSync, renameSync, symlinkSync } from "node:fs";
 import process from "node:process";
 import { describe } from "node:test";
+import dnsPacket from "dns-packet";
 import { ROOT } from "../../scripts/runtimes.ts";
 import { assert, assertEquals, assertMatch, assertNotMatch } from "../support/assert.ts";
 import { digest, noise } from "../support/peer.ts";
@@ -9,16 +9,7 @@ import { cli, execute, RUNTIME } from "../support/processes.ts";
 import { dial, echoOrigin, freePort, origin } from "../support/sockets.ts";
 import { eventually, test } from "../support/test.ts";
 import { allowing, answers, ISOLATE, ordinaryUser, outcomes, UID } from "./ordinary_user.ts";
-import { PAGE, site } from "./support.ts";
-
-async function unixServer(t, path) {
-  const heard = [];
-  const server = net.createServer((socket) => heard.push(socket.on("error", () => {}).end()));
-  await new Promise((resolve) => server.listen(path, resolve));
-  chmodSync(path, 0o777);
-  t.defer(() => server.close());
-  return heard;
-}
+import { PAGE, sendDatagram, site, unixServer } from "./support.ts";
 
 /** What the kernel has yet to send from sockets on `port`. */
 function unsentFrom(port) {
@@ -76,11 +67,13 @@ describe("run --isolate", () => {
 
   test("reaches neither a server nor the DNS outside, and lists what was tried", async (t) => {
     const [outside, user] = [await origin(t), await ordinaryUser(t)];
-    const [, dnsPort] = user.dns.address.split(":");
+    const query = dnsPacket.encode({ type: "query", questions: [{ name: "asked.test", type: "A" }] });
+    const askDns = sendDatagram(...user.dns.address.split(":"), query);
     const { stdout, stderr } = await user.run(
       [...ISOLATE, "--allow", "nothing.test"],
-      `printf '\\0\\0\\1\\0\\0\\1\\0\\0\\0\\0\\0\\0\\1a\\0\\0\\1\\0\\1' | nc -uw0 127.0.0.1 ${dnsPort}\ngetent hosts missed.test >/dev/null\n` +
+      "getent hosts missed.test >/dev/null\n" +
         outcomes(
+          askDns,
           `nc -z 127.0.0.1 ${outside.port}`,
           `curl -f --noproxy '' ${outside.url}`,
           "curl -f --noproxy '*' http://secret.test/",
@@ -90,9 +83,12 @@ describe("run --isolate", () => {
           "test $(ls /proc | grep -c '^[0-9]') -gt 12",
         ),
     );
-    assertEquals([answers(stdout), outside.peers.all, user.dns.questions.all], ["no no no no no no no", [], []]);
+    assertEquals([answers(stdout), outside.peers.all, user.dns.questions.all], ["yes no no no no no no no", [], []]);
     assertMatch(stderr, /^secret.test:80 +denied .*not on the allow list; add it to --allow$/m);
     assertMatch(stderr, /^missed.test +looked up/m);
+    // The control: from outside, the same datagram is a question.
+    await user.begin(["sh", "-c", askDns]).ended;
+    assertEquals(await user.dns.questions.next(), "asked.test");
   });
 
   test("carries megabytes and a half-close, and passes a reset on as one", async (t) => {
@@ -202,7 +198,7 @@ print(n)`;
     if (process.getuid() === 0) {
       paths.push(`/run/underpass-test-${process.pid}.sock`, `/run/underpass-open-${process.pid}.sock`);
     }
-    const heard = await Promise.all(paths.map((path) => unixServer(t, path)));
+    const servers = await Promise.all(paths.map((path) => unixServer(t, path)));
     renameSync(paths[1], paths[1] = `${user.home}/a/b/c/renamed.sock`);
     const { stdout } = await user.run(
       [...ISOLATE, ...paths.filter((path) => path.includes("open")).flatMap((path) => ["--allow-socket", path])],
@@ -216,7 +212,7 @@ print(n)`;
     );
     const expected = paths.map((path) => path.includes("open"));
     assertEquals(answers(stdout), [...expected, false, true].map((is) => is ? "yes" : "no").join(" "));
-    assertEquals(heard.map(({ length }) => length > 0), expected);
+    assertEquals(servers.map(({ heard }) => heard.length > 0), expected);
   });
 
   test("keeps its own files from being changed, and its secrets from being read", async (t) => {
@@ -257,7 +253,7 @@ print(n)`;
   test("protects files and sockets under a second mount too, and refuses what it cannot protect", async (t) => {
     const users = readFileSync(`${ROOT}test/stored/v1/passwords.txt`, "utf8");
     const user = await ordinaryUser(t, { "a/allow.txt": "a.test\n", "a/users": users, "b/mount-point": "" });
-    const heard = await unixServer(t, `${user.home}/a/s`);
+    const { heard } = await unixServer(t, `${user.home}/a/s`);
     const flags = [...ISOLATE, "--allow-file", "a/allow.txt", "--htpasswd", "a/users", "--user", "job:x"];
     const bwrap = ["bwrap", "--dev-bind", "/", "/"];
     const script = outcomes("echo x >> b/allow.txt", "grep ann b/users", "nc -zU b/s", "cat b/allow.txt");

@@ -2,22 +2,14 @@
 
 import { execFileSync } from "node:child_process";
 import { readFileSync } from "node:fs";
-import net from "node:net";
 import { describe } from "node:test";
 import { assertEquals, assertMatch, assertNotMatch } from "../support/assert.ts";
 import { RUNTIME } from "../support/processes.ts";
 import { test } from "../support/test.ts";
 import { allowing, answers, ISOLATE, ordinaryUser, outcomes } from "./ordinary_user.ts";
-import { PAGE, shellWords, site } from "./support.ts";
+import { PAGE, sendDatagram, shellWords, site, unixServer } from "./support.ts";
 
 const CONFINED = [...ISOLATE, "--writable", "tmp"];
-
-async function unixServer(t, path) {
-  const server = net.createServer((socket) => socket.end());
-  await new Promise((resolve) => server.listen({ path, writableAll: true }, resolve));
-  t.defer(() => server.close());
-  return server;
-}
 
 describe("a command with --writable", () => {
   test("reaches no other terminal and no queue of the host, and keeps its own terminal", async (t) => {
@@ -156,7 +148,7 @@ sys.exit(subprocess.call(sys.argv[1:]))`,
   test("give a warning if an allowed one is lost to a restart", async (t) => {
     const user = await ordinaryUser(t, { "services/file": "" });
     const path = `${user.home}/services/db`;
-    const first = await unixServer(t, path);
+    const { server: first } = await unixServer(t, path);
     const running = user.begin(
       user.command(
         [...ISOLATE, "--hide", "services", "--allow-socket", path],
@@ -188,8 +180,12 @@ describe("the summary of an isolated run", () => {
       "mv out gone",
       "grep '\"finished\": false' out/s.json",
     );
-    const script =
-      `curl -so /dev/null site.test:${plainPort}; curl -so /dev/null x.ads.test; echo | nc -uw0 time.test 123; ${changes}`;
+    const script = [
+      `curl -so /dev/null site.test:${plainPort}`,
+      "curl -so /dev/null x.ads.test",
+      sendDatagram("time.test", 123, [0]),
+      changes,
+    ].join("\n");
     const { status, stdout, stderr } = await user.run(flags, script);
     assertEquals([status, answers(stdout)], [0, "no no no yes"], stderr);
     const { destinations, unrecorded, notes: _, ...rest } = JSON.parse(readFileSync(`${user.home}/out/s.json`, "utf8"));

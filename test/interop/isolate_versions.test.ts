@@ -2,7 +2,6 @@
 
 import { execFileSync } from "node:child_process";
 import { chmodSync, existsSync, readFileSync, realpathSync } from "node:fs";
-import net from "node:net";
 import { describe } from "node:test";
 import { rootOf } from "../../scripts/debian.ts";
 import { ROOT } from "../../scripts/runtimes.ts";
@@ -11,7 +10,7 @@ import { echoOrigin } from "../support/sockets.ts";
 import { test } from "../support/test.ts";
 import { allowing, answers, ISOLATE, onWorkstation, ordinaryUser, outcomes, ROOT_ONLY } from "./ordinary_user.ts";
 import { pythonCommand, summary, withRecords } from "./python.ts";
-import { onPath, PAGE, site } from "./support.ts";
+import { onPath, PAGE, site, unixServer } from "./support.ts";
 
 const NFT = realpathSync(onPath("nft"));
 
@@ -37,13 +36,6 @@ function asRelease(user, release) {
 
 /** Other tests' sockets come and go, and bubblewrap 0.4 can cover none. So this machine has only the user's own. */
 const withoutSockets = (user) => ["--tmpfs", "/tmp", "--bind", user.home, user.home];
-
-async function unixServer(t, path) {
-  const server = net.createServer((socket) => socket.end());
-  await new Promise((resolve) => server.listen(path, resolve));
-  chmodSync(path, 0o777);
-  t.defer(() => server.close());
-}
 
 for (
   const [release, nftables, bubblewrap] of [

@@ -3,6 +3,7 @@ import { createHash } from "node:crypto";
 import { chmodSync, existsSync, mkdirSync, readFileSync, statSync } from "node:fs";
 import http from "node:http";
 import https from "node:https";
+import net from "node:net";
 import process from "node:process";
 import { chromium } from "playwright-core";
 import { ROOT } from "../../scripts/runtimes.ts";
@@ -13,6 +14,21 @@ import { freePort, listening } from "../support/sockets.ts";
 export const PAGE = "hello from the origin";
 
 export const shellWords = (words) => words.map((word) => `'${word.replaceAll("'", "'\\''")}'`).join(" ");
+
+/** A command that sends one datagram. `nc -uw0` would not do: it ends without sending if its input comes late. */
+export function sendDatagram(host, port, bytes) {
+  const socket = "socket.socket(type=socket.SOCK_DGRAM)";
+  return `/usr/bin/python3 -c 'import socket; ${socket}.sendto(bytes([${[...bytes]}]), ("${host}", ${port}))'`;
+}
+
+/** Any user may connect to it. `heard` gains an entry for each connection. */
+export async function unixServer(t, path) {
+  const heard = [];
+  const server = net.createServer((socket) => heard.push(socket.on("error", () => {}).end()));
+  await new Promise((resolve) => server.listen({ path, writableAll: true }, resolve));
+  t.defer(() => server.close());
+  return { server, heard };
+}
 
 /** The start of a command that sees the file `hosts` as /etc/hosts. */
 export const withHosts = (hosts) => ["bwrap", "--dev-bind", "/", "/", "--ro-bind", hosts, "/etc/hosts"];
