@@ -1,14 +1,17 @@
 // Tokens for Negotiate, made of the user's ticket or Windows sign-on by the optional `kerberos` package.
 
+import { Buffer } from "node:buffer";
 import process from "node:process";
 import { badOption, ignore, messageOf, usageError } from "../core/errors.ts";
 import type { NegotiateToken, Network } from "../core/network.ts";
 import type { LoginSettings } from "../core/outbound/login/scheme.ts";
 import { type Phrase, phrase, see } from "../core/phrase.ts";
+import { quote } from "../core/text.ts";
 import { requirerOf } from "./optional.ts";
 import { isPermitted } from "./permissions.ts";
 
 const TIMEOUT_MS = 10_000;
+const TO_CHOOSE_A_REALM = "here, only [domain_realm] in krb5.conf chooses the realm";
 
 interface Context {
   readonly contextComplete: boolean;
@@ -28,10 +31,7 @@ const queues = new Map<string, Promise<unknown>>();
 /**
  * Throws at start-up what would make every login fail. With `auto`, other schemes can stand in for a missing package.
  */
-export function checkKerberos({ scheme, service }: LoginSettings): void {
-  if ((scheme === "negotiate" || scheme === "auto") && service?.includes("@") && process.platform !== "win32") {
-    throw badOption("upstreamSpn", "Kerberos takes no realm here; name it under [domain_realm] in krb5.conf");
-  }
+export function checkKerberos(scheme: LoginSettings["scheme"]): void {
   try {
     if (scheme === "negotiate") loadKerberos();
   } catch (cause) {
@@ -54,21 +54,40 @@ function loadKerberos(): Kerberos {
 
 export const negotiate: NonNullable<Network["negotiate"]> = (service, { signal }) =>
   inTurn(service, signal, async () => {
-    const { initializeClient, GSS_MECH_OID_SPNEGO, GSS_MECH_OID_KRB5 } = loadKerberos();
-    // GSSAPI writes HTTP@host.
-    const name = process.platform === "win32" ? service : service.replace("/", "@");
-    try {
-      const context = await initializeClient(name, { mechOID: GSS_MECH_OID_SPNEGO });
-      return tokenOf(await context.step("") ?? "", { context, service });
-    } catch (general) {
-      // SPNEGO may only say that it has no mechanism, and Kerberos then says why.
-      const cause = await initializeClient(name, { mechOID: GSS_MECH_OID_KRB5 }).then((context) => context.step(""))
-        .then(() => general, (error) => error);
-      throw usageError(
-        phrase`there is no Kerberos ticket for ${service} (${messageOf(cause).trim()})${remedyFor(cause)}`,
-      );
-    }
+    if (process.platform === "win32") return firstToken(service, service);
+    // GSSAPI writes HTTP@host, and chooses the realm itself. The ticket shows whether it chose the one that is named.
+    const [name, realm] = service.split("@");
+    const first = await firstToken(name.replace("/", "@"), service);
+    const chosen = realm && ticketRealmIn(first.token);
+    if (!chosen || chosen.toUpperCase() === realm.toUpperCase()) return first;
+    throw usageError(
+      `the system's ticket for ${name} is of ${quote(chosen)}, not ${quote(realm)}; ${TO_CHOOSE_A_REALM}`,
+    );
   });
+
+/** `name` is `service` as the system writes it. */
+async function firstToken(name: string, service: string): Promise<NegotiateToken> {
+  const { initializeClient, GSS_MECH_OID_SPNEGO, GSS_MECH_OID_KRB5 } = loadKerberos();
+  try {
+    const context = await initializeClient(name, { mechOID: GSS_MECH_OID_SPNEGO });
+    return tokenOf(await context.step("") ?? "", { context, service });
+  } catch (general) {
+    // SPNEGO may only say that it has no mechanism, and Kerberos then says why.
+    const cause = await initializeClient(name, { mechOID: GSS_MECH_OID_KRB5 }).then((context) => context.step(""))
+      .then(() => general, (error) => error);
+    const note = name !== service && service.includes("@") ? `; ${TO_CHOOSE_A_REALM}` : "";
+    throw usageError(
+      phrase`there is no Kerberos ticket for ${service} (${messageOf(cause).trim()})${remedyFor(cause)}${note}`,
+    );
+  }
+}
+
+/** A ticket begins with its version, 5, and its realm, in DER and unencrypted (RFC 4120 §5.3). NTLM's token has none. */
+function ticketRealmIn(token: string): string | undefined {
+  const hex = Buffer.from(token, "base64").toString("hex");
+  const [, length, rest] = /^(?:..)*?a003020105a1[0-7].1b([0-7].)(.*)/.exec(hex) ?? [];
+  return rest && Buffer.from(rest, "hex").toString("utf8", 0, parseInt(length, 16));
+}
 
 function tokenOf(token: string, login: { context: Context; service: string }): NegotiateToken {
   return {

@@ -16,8 +16,6 @@ export async function connectOn(runtime: Runtime, target: string, options: Conne
 }
 
 function prepared(options: ConnectOptions): ConnectOptions {
-  const { upstreamAuth, upstreamSpn } = options;
-  const parsed = parseOptions(SETTINGS, { upstreamAuth, upstreamSpn });
-  checkKerberos({ scheme: parsed.upstreamAuth, service: parsed.upstreamSpn });
+  checkKerberos(parseOptions(SETTINGS, { upstreamAuth: options.upstreamAuth }).upstreamAuth);
   return withFilesRead(options);
 }

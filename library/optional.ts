@@ -9,7 +9,7 @@ import type { Engine } from "../core/server/engine.ts";
 
 /** Throws if the settings need a package that is not installed. */
 export function checkPackages({ logins, settings }: Config, network: Network): void {
-  checkKerberos(logins);
+  checkKerberos(logins.scheme);
   if (settings.pac && network.loadPac === loadPac) findQuickJs();
 }
 

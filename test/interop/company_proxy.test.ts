@@ -197,11 +197,15 @@ describe("a company's proxy", () => {
       banner.target,
     ];
     assertMatch((await execute(t, [...command, ...byAddress], { env })).stderr, /see --upstream-spn/);
-    await start(t, [...command, ...byAddress, "--upstream-spn", "HTTP/localhost"], { env }).says(/^hi$/, "stdout");
-    const withRealm = await execute(t, [...command, ...byAddress, "--upstream-spn", "HTTP/localhost@CORP.TEST"], {
-      env,
-    });
-    assertMatch(withRealm.stderr, /--upstream-spn: Kerberos takes no realm here/);
+    const naming = (service) => [...command, ...byAddress, "--upstream-spn", service];
+    for (const service of ["HTTP/localhost", "HTTP/localhost@CORP.TEST", "HTTP@localhost@corp.test"]) {
+      await start(t, naming(service), { env }).says(/^hi$/, "stdout");
+    }
+    for (const [service, cause] of [["localhost", 'is of "CORP.TEST", not "OTHER.TEST"'], ["far", "not found"]]) {
+      const { status, stdout, stderr } = await execute(t, naming(`HTTP/${service}@OTHER.TEST`), { env });
+      assertEquals([status, stdout], [1, ""]);
+      assertMatch(stderr, new RegExp(`${cause}.*only .domain_realm. in krb5.conf chooses the realm`));
+    }
     const lacking = await execute(t, cli(byAddress), { env });
     assertEquals(lacking.status, 2);
     assertMatch(lacking.stderr, /npm install kerberos/);
