@@ -71,8 +71,19 @@ export interface Network {
   negotiate?(service: string, options: { signal: AbortSignal }): Promise<string | NegotiateToken>;
   /** Loads a PAC script into a sandbox, and rejects with the cause if it cannot be used. Needed for `pac`. */
   loadPac?(script: string, surroundings: PacSurroundings): Promise<PacScript>;
+  /** Makes room for a large upload, which an upstream's challenge may ask for again. Without it, 4 MiB are held. */
+  openSpool?(): Promise<Spool>;
   /** Speaks HTTP/2's framing as a server. Needed for `http2`. */
   serveHttp2?(socket: Socket, options: Http2Options): Http2Session;
+}
+
+/** Bytes that are kept out of memory, as in a temporary file. Its calls may overlap. */
+export interface Spool {
+  /** Rejects with the cause if there is no room. It keeps no reference to `chunk`. */
+  append(chunk: Uint8Array): Promise<void>;
+  /** Gives a range of what has been appended. */
+  read(position: number, length: number): Promise<Uint8Array>;
+  close(): void;
 }
 
 /** All that a PAC script can learn of the world. */

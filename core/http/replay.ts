@@ -1,12 +1,10 @@
-// Holds the start of a request's content, so that it can be sent again after a challenge.
+// Holds a request's content while it is sent, so that it can be sent again after a challenge.
 
 import { connectionLost } from "../errors.ts";
-import type { Read } from "../network.ts";
+import type { Network, Read } from "../network.ts";
 import type { Content } from "./body.ts";
+import { HeldContent } from "./held_content.ts";
 
-const MAX_HELD_BYTES = 4 * 2 ** 20;
-/** Each chunk counts as at least this, as it is an object too. */
-const MIN_CHUNK_COST = 256;
 /**
  * A proxy that passes a request on says nothing, so the wait for a challenge needs an end. This is as long as curl
  * waits for "100 Continue" (RFC 9110 §10.1.1).
@@ -15,45 +13,44 @@ export const CHALLENGE_WAIT_MS = 1000;
 
 export class Replay {
   readonly #content: Content;
-  /** All that has been read, until that is too much or is no longer wanted. */
-  #held: Uint8Array[] | undefined = [];
-  #cost = 0;
+  readonly #held: HeldContent;
+  #holdsAll = true;
   #isWanted = true;
   #pending: Promise<Read> | undefined;
   #rounds = 0;
   #waitEnds = 0;
   #endWait: (() => void) | undefined;
 
-  constructor(content: Content) {
+  constructor(content: Content, network: Network) {
     this.#content = content;
+    this.#held = new HeldContent(network);
   }
 
-  get isPossible(): boolean {
-    return this.#held !== undefined;
+  /** Set once content has been sent that there was no room to hold. */
+  get whyImpossible(): string | undefined {
+    return this.#holdsAll ? undefined : this.#held.whyFull ?? "no challenge was expected";
   }
 
   /**
-   * The content from its start. Unless this is the last round, it waits for a challenge before it goes beyond what is
-   * held.
+   * The content from its start. Unless this is the last round, it waits for a challenge before it goes beyond what can
+   * be held.
    */
   fromStart({ isLast }: { isLast: boolean }): Content {
-    const round = ++this.#rounds;
-    let index = 0;
+    const [round, nextHeld] = [++this.#rounds, this.#held.reader()];
     this.#waitEnds = performance.now() + CHALLENGE_WAIT_MS;
     if (isLast) this.release();
     const read = async (): Promise<Read> => {
-      while (true) {
-        if (round !== this.#rounds) throw connectionLost();
-        if (this.#held && index < this.#held.length) return { done: false, value: this.#held[index++] };
-        if (this.#pending || this.#held && this.#isWanted && this.#cost < MAX_HELD_BYTES) {
+      while (round === this.#rounds) {
+        if (!this.#holdsAll) return this.#content.read();
+        const part = nextHeld();
+        if (part) return { done: false, value: await part };
+        if (this.#pending || this.#isWanted && this.#held.whyFull === undefined) {
           const read = await (this.#pending ??= this.#hold());
           if (read.done) return read;
-        } else if (this.#held && performance.now() < this.#waitEnds) await this.#wait();
-        else {
-          this.#held = undefined;
-          return this.#content.read();
-        }
+        } else if (performance.now() < this.#waitEnds) await this.#wait();
+        else this.#stopHolding();
       }
+      throw connectionLost();
     };
     return { read, trailer: this.#content.trailer };
   }
@@ -75,14 +72,23 @@ export class Replay {
     this.stopWaiting();
   }
 
+  /** Called when the request is over. */
+  close(): void {
+    this.rewind();
+    this.#stopHolding();
+  }
+
   async #hold(): Promise<Read> {
     const read = await this.#content.read();
     if (read.done) return read;
-    // The source may use its buffer again.
-    this.#held!.push(new Uint8Array(read.value));
-    this.#cost += Math.max(read.value.length, MIN_CHUNK_COST);
+    if (this.#holdsAll) await this.#held.add(read.value);
     this.#pending = undefined;
     return read;
+  }
+
+  #stopHolding(): void {
+    if (this.#holdsAll) this.#held.close();
+    this.#holdsAll = false;
   }
 
   #wait(): Promise<void> {

@@ -69,5 +69,6 @@ function passTo(context: Context, request: Request, admitted: Admitted & { origi
   };
   if (!proxy) return roundTrip(request.message!, options);
   const onReconnected = (channel: Channel): void => void (entry.origin = { ...admitted.origin, channel });
-  return throughProxy(request.message!, { ...options, proxy, answerTimeout: config.answerTimeout, onReconnected });
+  const [{ network }, { answerTimeout }] = [state, config];
+  return throughProxy(request.message!, { ...options, proxy, network, answerTimeout, onReconnected });
 }

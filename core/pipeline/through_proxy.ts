@@ -8,6 +8,7 @@ import type { Message } from "../http/message.ts";
 import { CHALLENGE_WAIT_MS, Replay } from "../http/replay.ts";
 import { absoluteForm, requestToSend } from "../http/rewrite.ts";
 import type { Channel } from "../io/channel.ts";
+import type { Network } from "../network.ts";
 import type { WaitingProxy } from "../outbound/hop.ts";
 import { refusalIn, upstreamRefused } from "../outbound/http_connect.ts";
 import { type Repeatable, type Round, UpstreamLogin } from "../outbound/login/login.ts";
@@ -18,6 +19,7 @@ const MAX_SKIPPED_BYTES = 32 * 1024;
 
 interface ThroughOptions extends RoundTripOptions {
   proxy: WaitingProxy;
+  network: Network;
   /** For each wait of the login. */
   answerTimeout: number;
   onReconnected(channel: Channel): void;
@@ -30,24 +32,26 @@ export async function throughProxy(message: Message, options: ThroughOptions): P
   try {
     const response = await login.run();
     if (response.status === 407) throw upstreamRefused(refusalIn(response, { login }));
+    request.replay?.release();
+    return await request.ending;
   } catch (error) {
     if (!request.isUnanswered(error)) throw error;
+    return error;
   } finally {
-    request.release();
+    link.isLoggedIn = login.isLoggedIn;
+    request.replay?.close();
   }
-  link.isLoggedIn = login.isLoggedIn;
-  return request.ending;
 }
 
 class PlainRequest implements Repeatable {
   readonly #message: Message;
   readonly #options: ThroughOptions;
-  #replay: Replay | undefined;
   #hangUp: ProxyError | undefined;
   /** Whether the proxy reads all content before it answers. It may, if a challenge has come after the last byte. */
   #readsFirst: "no" | "maybe" | "yes" = "no";
   readonly method: string;
   readonly uri: string;
+  replay: Replay | undefined;
   /** Of the last round. */
   ending!: Promise<Ending>;
 
@@ -64,18 +68,18 @@ class PlainRequest implements Repeatable {
   }
 
   #send({ fields, isLast }: Round): Promise<ResponseHead> {
-    const [message, { proxy: { link }, traffic }] = [this.#message, this.#options];
-    if (message.framing !== 0 && !isLast) this.#replay ??= new Replay(message.content);
-    const content = this.#replay?.fromStart({ isLast }) ?? message.content;
+    const [message, { proxy: { link }, network, traffic }] = [this.#message, this.#options];
+    if (message.framing !== 0 && !isLast) this.replay ??= new Replay(message.content, network);
+    const content = this.replay?.fromStart({ isLast }) ?? message.content;
     traffic.bytesUp = 0;
     return new Promise((resolve, reject) => {
       let challenge: ResponseHead | undefined;
       const onResponse = (response: ResponseHead): void => {
-        if (response.status === 100) this.#replay?.stopWaiting();
+        if (response.status === 100) this.replay?.stopWaiting();
         if (response.status < 200 && response.status !== 101) return;
         if (response.status !== 407) return resolve(response);
         challenge = response;
-        this.#replay?.rewind();
+        this.replay?.rewind();
       };
       const round = { fields, content, keepsOpen: !isLast, beforeResponse: () => link.skipStrayContent(), onResponse };
       this.ending = roundTrip(message, { ...this.#options, origin: link.channel, round });
@@ -116,13 +120,14 @@ class PlainRequest implements Repeatable {
     return this.isUnanswered(error) && !this.#isLarge;
   }
 
-  isUnanswered(error: unknown): boolean {
+  isUnanswered(error: unknown): error is ProxyError {
     return error instanceof ProxyError && error === this.#hangUp;
   }
 
   whyNotAgain(): string | undefined {
-    if (this.#message.framing === 0 || this.#replay?.isPossible) return undefined;
-    return "its challenge came when more of the request's content had been sent than can be held to send again";
+    if (this.#message.framing === 0) return undefined;
+    const cause = this.replay ? this.replay.whyImpossible : "no challenge was expected";
+    return cause && `its challenge came after content that is not held to send again (${cause})`;
   }
 
   async stay(challenge: ResponseHead): Promise<boolean> {
@@ -141,10 +146,6 @@ class PlainRequest implements Repeatable {
 
   within<T>(task: (signal: AbortSignal) => Promise<T>): Promise<T> {
     return this.#options.watchdog.run(task, { ms: this.#options.answerTimeout, onTimeout: noAnswer });
-  }
-
-  release(): void {
-    this.#replay?.release();
   }
 }
 

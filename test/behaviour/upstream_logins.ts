@@ -56,15 +56,18 @@ export function upstreamLogins(test) {
     }
   });
 
-  test("logs in for content that is too large to hold, with a length, in chunks or after Expect", async (world) => {
-    const body = noise(6e6);
+  test("logs in for large content, with a length, in chunks or after Expect, whenever the challenge comes", async (world) => {
+    const [body, length, chunked] = [noise(6e6), "Content-Length: 6000000", "Transfer-Encoding: chunked"];
     for (
-      const [offers, field] of [["NTLM", "Content-Length: 6000000"], [DIGEST, "Transfer-Encoding: chunked"], [
-        "NTLM",
-        "Content-Length: 6000000\r\nExpect: 100-continue",
-      ]]
+      const [offers, field, manner] of [
+        ["NTLM", length],
+        [DIGEST, chunked],
+        ["NTLM", `${length}\r\nExpect: 100-continue`],
+        ["NTLM", chunked, { readsFirst: true }],
+        [DIGEST, length, { readsFirst: true }],
+      ]
     ) {
-      const company = await companyProxy(world, { offers });
+      const company = await companyProxy(world, { offers, manner });
       const proxy = await world.proxy({ upstream: company.as("ann:right"), upstreamAuth: "auto" });
       const client = await proxy.send(`POST http://a.test/ HTTP/1.1\r\n${field}\r\n\r\n`);
       if (field.includes("Expect")) assertEquals(await client.status(), 100);

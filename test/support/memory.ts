@@ -107,6 +107,9 @@ export class FakeNetwork {
   lookups = [];
   dials = [];
   sockets = [];
+  /** Those that are open, and how many bytes each may hold. */
+  spools = new Set();
+  spoolRoom = 2 ** 24;
 
   constructor(socketOptions = {}) {
     this.socketOptions = socketOptions;
@@ -129,6 +132,23 @@ export class FakeNetwork {
     this.sockets.push(near);
     accept(far, { address, port });
     return near;
+  };
+
+  openSpool = () => {
+    const bytes = new Uint8Array(this.spoolRoom);
+    let size = 0;
+    const spool = {
+      append(chunk) {
+        if (size + chunk.length > bytes.length) return Promise.reject(new Error("the disk is full"));
+        bytes.set(chunk, size);
+        size += chunk.length;
+        return Promise.resolve();
+      },
+      read: (position, length) => Promise.resolve(bytes.slice(position, position + length)),
+      close: () => this.spools.delete(spool),
+    };
+    this.spools.add(spool);
+    return Promise.resolve(spool);
   };
 }
 

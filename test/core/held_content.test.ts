@@ -1,0 +1,50 @@
+// An upload that has to be sent again, through a proxy that reads all of it before each challenge.
+
+import { assertEquals, assertMatch } from "../support/assert.ts";
+import { companyProxy, DIGEST } from "../support/company_proxy.ts";
+import { digest, noise } from "../support/peer.ts";
+import { eventually, test } from "../support/test.ts";
+import { memoryWorld } from "../support/world.ts";
+
+const IN_MEMORY = 4 * 2 ** 20;
+const BODY = noise(IN_MEMORY + 600_000);
+
+async function upload(world, { site = "a", bytes = BODY } = {}) {
+  const company = await companyProxy(world, { offers: DIGEST, manner: { readsFirst: true } });
+  const proxy = world.proxy({ upstream: company.as("ann:right"), upstreamAuth: "auto" });
+  const client = await proxy.send(`PUT http://${site}.test/ HTTP/1.1\r\nContent-Length: ${BODY.length}\r\n\r\n`);
+  await client.send(bytes);
+  return { client, company, proxy };
+}
+
+test("sends an upload again whole from buffers that are reused, also if its last chunk found no room", async (t) => {
+  for (const spoolRoom of [600_000, 599_999]) {
+    const world = memoryWorld(t, { reuse: true, capacity: 2 ** 16 });
+    world.network.spoolRoom = spoolRoom;
+    const { client, company, proxy } = await upload(world);
+    assertEquals([await client.status(), company.carried], [200, [`PUT ${digest(BODY)}`]]);
+    assertEquals([(await proxy.records.next()).bytesUp, world.network.spools.size], [BODY.length, 0]);
+  }
+});
+
+test("fails an upload that cannot be held only if it is challenged, and names the cause", async (t) => {
+  const shortages = [[{ spoolRoom: 100_000 }, "the disk is full"], [{ openSpool: undefined }, "has no openSpool"]];
+  await Promise.all(shortages.map(async ([shortage, cause]) => {
+    const world = memoryWorld(t);
+    Object.assign(world.network, shortage);
+    const [challenged, free] = await Promise.all([upload(world), upload(world, { site: "open" })]);
+    assertEquals([await challenged.client.status(), challenged.company.carried], [502, []]);
+    assertMatch((await challenged.proxy.records.next()).reason, new RegExp(`not held to send again .*${cause}`));
+    assertEquals([await free.client.status(), free.company.carried], [200, [`PUT ${digest(BODY)}`]]);
+    assertEquals(world.network.spools.size, 0);
+  }));
+});
+
+test("closes the spool of a client that leaves in the middle of its upload", async (t) => {
+  const world = memoryWorld(t);
+  const { client, company, proxy } = await upload(world, { bytes: BODY.subarray(0, -1) });
+  await eventually(() => world.network.spools.size === 1);
+  client.reset();
+  await proxy.records.next();
+  assertEquals([world.network.spools.size, company.carried], [0, []]);
+});
