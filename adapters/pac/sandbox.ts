@@ -13,10 +13,10 @@ import { defineHelpers, type Facts } from "./helpers.ts";
 import { type Result, type Run, serveRuns, type Setup } from "./thread.ts";
 
 const LIMITS: Setup["limits"] = { memoryBytes: 64 * 2 ** 20, runMs: 1000, answerLength: 4096 };
-/** QuickJS cannot interrupt one of its own functions, so a thread that is silent for this long is ended. */
+/** Bun can neither interrupt nor end a thread that is in WebAssembly, so one that is silent for this long is left. */
 const SILENCE_MS = 5000;
-/** Deno and Bun cannot end a thread that is stuck in WebAssembly, so each such thread takes a core for good. */
-const MAX_STUCK_THREADS = "Deno" in globalThis || "Bun" in globalThis ? 2 : Infinity;
+/** Each takes a core until it answers. */
+const MAX_STUCK_THREADS = 2;
 const MAX_LOOKUPS = 16;
 /** Listing the interfaces is slow on some systems. */
 const INTERFACES_CACHED_MS = 2000;
@@ -97,7 +97,7 @@ class Sandbox implements PacScript {
 
   #run(run: Run): Promise<Result> {
     if (!this.#thread && stuckThreads >= MAX_STUCK_THREADS) {
-      throw new Error(`it has hung ${stuckThreads} times, and this runtime cannot stop it; mend it and restart`);
+      throw new Error(`${stuckThreads} of its runs still hang, and this runtime cannot stop them; mend it and restart`);
     }
     this.#thread?.postMessage(run);
     const thread = this.#thread ??= this.#startThread(run);
@@ -110,7 +110,8 @@ class Sandbox implements PacScript {
         reject(result);
       };
       const timer = setTimeout(() => {
-        stuckThreads++;
+        this.#thread = undefined;
+        endWhenHeard(thread);
         finish(new Error(`it ran for more than ${SILENCE_MS} ms`));
       }, SILENCE_MS);
       thread.on("message", finish).on("error", finish);
@@ -127,6 +128,14 @@ class Sandbox implements PacScript {
     this.#thread?.terminate();
     this.#thread = undefined;
   }
+}
+
+function endWhenHeard(thread: Worker): void {
+  stuckThreads++;
+  new Promise((resolve) => thread.on("message", resolve).on("exit", resolve)).then(() => {
+    stuckThreads--;
+    thread.terminate();
+  });
 }
 
 /** A function's source, as an expression. Some compilers wrap each inner function in a call of their own `__name`. */

@@ -1,4 +1,4 @@
-// The thread that holds one PAC script in QuickJS. A slow script holds up no tunnel there, and can be ended.
+// The thread that holds one PAC script in QuickJS. A slow script holds up no tunnel there.
 
 import type { Facts } from "./helpers.ts";
 
@@ -41,11 +41,13 @@ export interface Result {
  */
 export async function serveRuns(load: (specifier: string) => Promise<Record<string, unknown>>): Promise<void> {
   const { parentPort, workerData } = await load("node:worker_threads") as typeof import("node:worker_threads");
+  const { createContext, Script } = await load("node:vm") as typeof import("node:vm");
   const { module, wasm, helpers, script, limits, first }: Setup & { first: Run } = workerData;
   const engine = await load(module) as unknown as Engine;
   const compiled = await WebAssembly.compile(wasm);
   const FIND = `typeof FindProxyForURLEx === "function" ? FindProxyForURLEx :
     typeof FindProxyForURL === "function" && FindProxyForURL`;
+  const [runTask, context] = [new Script("task()"), createContext()];
   let vm: Machine | undefined;
   let loadedFor: string | undefined;
   let deadline = 0;
@@ -78,7 +80,8 @@ export async function serveRuns(load: (specifier: string) => Promise<Record<stri
     deadline = Date.now() + limits.runMs;
     evaluate(`underpass.begin(${JSON.stringify(facts)})`);
     try {
-      const answer = task();
+      // QuickJS cannot interrupt its own functions, such as a search in a long string. V8 can.
+      const answer: string = runTask.runInContext(Object.assign(context, { task }), { timeout: 2 * limits.runMs });
       result = answer.length > limits.answerLength ? { error: "its answer is too long" } : { answer };
     } catch (error) {
       if (!(error instanceof engine.JSException) || Date.now() > deadline) throw error;

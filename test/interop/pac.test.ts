@@ -1,6 +1,6 @@
 // PAC scripts: beside pactester, and in front of a real Squid.
 
-import { copyFileSync } from "node:fs";
+import { copyFileSync, readdirSync, readFileSync } from "node:fs";
 import http from "node:http";
 import { describe } from "node:test";
 import { BUNDLE, commandFor, ROOT } from "../../scripts/runtimes.ts";
@@ -9,7 +9,7 @@ import { MICROSOFT, NAMES, NETSCAPE, scriptOf } from "../support/pac_samples.ts"
 import { connectHead } from "../support/peer.ts";
 import { cli, execute, folder, LOOPBACK_FLAGS, RUNTIME, serving, start } from "../support/processes.ts";
 import { dial, listening } from "../support/sockets.ts";
-import { test } from "../support/test.ts";
+import { eventually, test } from "../support/test.ts";
 import { greeter, ntlmSquid, SESSION, session } from "./company.ts";
 import { PAGE, shellWords, site, withHosts } from "./support.ts";
 
@@ -104,8 +104,11 @@ describe("a PAC script", () => {
     await slow;
     assertEquals([...order, await proxy.status(connectHead(banner.target))], [200, 502, 200]);
     await proxy.status(connectHead("slow.test:443"));
-    // Only Node can end such a thread, so the others must not start a third.
-    assertEquals(await proxy.status(connectHead(banner.target)), RUNTIME.startsWith("node") ? 200 : 502);
+    // Bun cannot stop such a thread, so it must not start a third.
+    assertEquals(await proxy.status(connectHead(banner.target)), RUNTIME === "bun" ? 502 : 200);
+    if (RUNTIME === "bun") return;
+    const running = (task) => / R /.test(readFileSync(`/proc/${proxy.child.pid}/task/${task}/stat`, "utf8"));
+    await eventually(() => !readdirSync(`/proc/${proxy.child.pid}/task`).some(running));
   });
 
   test("is a start-up error if it is a broken file, or QuickJS is not installed", async (t) => {

@@ -76,6 +76,7 @@ export class Pac {
       const { loaded, script } = await watchdog.run(async (signal) => {
         const loaded = "url" in source ? await download(source.url, { ...way, signal }) : source;
         if (loaded.text.length > MAX_SCRIPT_BYTES) throw new Error("it is larger than 4 MiB");
+        // Even the same text is run again, as a script may look a name up while it loads.
         return { loaded, script: await way.network.loadPac!(loaded.text, this.#surroundings(loaded, signal)) };
       }, { ms: LOAD_TIMEOUT_MS, onTimeout: tooSlow, discard: ({ script }) => script.close() });
       if (watchdog.isCancelled) return script.close();
