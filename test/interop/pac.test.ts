@@ -3,12 +3,13 @@
 import { copyFileSync, readdirSync, readFileSync } from "node:fs";
 import http from "node:http";
 import { describe } from "node:test";
+import { pathToFileURL } from "node:url";
 import { BUNDLE, commandFor, ROOT } from "../../scripts/runtimes.ts";
 import { assertEquals, assertMatch, assertNotMatch } from "../support/assert.ts";
 import { MICROSOFT, NAMES, NETSCAPE, scriptOf } from "../support/pac_samples.ts";
 import { connectHead } from "../support/peer.ts";
 import { cli, execute, folder, LOOPBACK_FLAGS, RUNTIME, serving, start } from "../support/processes.ts";
-import { dial, listening } from "../support/sockets.ts";
+import { dial, listening, origin } from "../support/sockets.ts";
 import { eventually, test } from "../support/test.ts";
 import { greeter, ntlmSquid, SESSION, session } from "./company.ts";
 import { PAGE, shellWords, site, withHosts } from "./support.ts";
@@ -84,6 +85,53 @@ describe("a PAC script", () => {
     );
     const fetched = await execute(t, commandFor(RUNTIME, program, ["-A", "--config", `${ROOT}deno.json`]));
     assertEquals(fetched.stdout, `${PAGE} http://127.0.0.1:${port}\n`, fetched.stderr);
+  });
+
+  test("has its DIRECT guarded for connect and forward", async (t) => {
+    const [banner, { write }] = [await greeter(t), folder(t)];
+    const pac = ["--pac", write("a.pac", 'function FindProxyForURL() { return "DIRECT"; }')];
+    const command = (...words) => [...withHosts(write("hosts", "127.0.0.1 in.test\n")), ...cli([...words, ...pac])];
+    const [target, advice] = [`in.test:${banner.port}`, /is loopback; .*add --allow-private 127.0.0.1$/m];
+    const refused = await execute(t, command("connect", target));
+    assertEquals(refused.status, 1);
+    assertMatch(refused.stderr, advice);
+    const forwarder = start(t, command("forward", "0", target), { group: true });
+    await dial(t, Number((await forwarder.says(/forwarding 127.0.0.1:(\d+)/))[1])).catch(() => {});
+    await forwarder.says(advice);
+    assertEquals(banner.peers.all.length, 0);
+    for (const words of [[target, "--allow-private", "127.0.0.0/8"], [banner.target]]) {
+      await start(t, command("connect", ...words), { group: true }).says(/^hi$/, "stdout");
+    }
+  });
+
+  test("comes by https:// or file:, is fetched again at SIGHUP, and outlasts a broken successor", async (t) => {
+    const files = folder(t);
+    const { url, caFile } = await site(t, files.path);
+    const office = (name) =>
+      origin(t, { serve: (peer) => peer.head().then(() => peer.send(`HTTP/1.1 200 OK\r\n\r\n${name}`)) });
+    const [first, second] = [await office("1"), await office("2")];
+    const publish = ({ target }) => files.write("a.pac", `function FindProxyForURL() { return "PROXY ${target}"; }`);
+    async function officeOf(proxy) {
+      const client = await proxy.send(connectHead("a.test:443"));
+      const status = await client.status();
+      return status === 200 ? client.text(1) : status;
+    }
+    const byUrl = ["--pac", `${url}a.pac`, "--resolve", "localhost=127.0.0.1"];
+    assertEquals(await officeOf(await serving(t, ["--pac", pathToFileURL(publish(first)).href])), "1");
+    const distrustful = await serving(t, byUrl);
+    assertEquals(await officeOf(distrustful), 502);
+    await distrustful.says(/the PAC script .* cannot be used: .*certificate/);
+
+    const proxy = await serving(t, [...byUrl, "--upstream-ca", caFile]);
+    assertEquals(await officeOf(proxy), "1");
+    files.write("a.pac", "<html>");
+    proxy.child.kill("SIGHUP");
+    await proxy.says(/cannot be used: SyntaxError.*; the last good script stays/);
+    assertEquals(await officeOf(proxy), "1");
+    // No signal follows, so this is the retry in the background.
+    publish(second);
+    await proxy.says(/the PAC script .* is loaded/);
+    assertEquals(await officeOf(proxy), "2");
   });
 
   test("that hangs in QuickJS's own code holds up no tunnel, and takes a bounded number of threads", async (t) => {

@@ -28,13 +28,11 @@ export interface Carrier {
   readonly logins: LoginMemory;
 }
 
-/** The user has named the target, so no rule or guard stands in its way. */
-const EVERYWHERE = { allow: "*:*", allowPrivate: ["0.0.0.0/0", "::/0"], noVia: true };
-
 /** Checks the settings at once, and gives what carries each local side to `target`. */
 export async function carrier(target: Target, given: Settings): Promise<Carrier> {
   const proxy = given.proxy ?? (given.pac ? undefined : httpsProxy());
   if (!proxy && !given.pac) throw usageError("no proxy is given; add --proxy URL or set HTTPS_PROXY, or add --pac URL");
+  if (given.allowPrivate && !given.pac) throw usageError("--allow-private goes with --pac");
   const settings = { ...given, proxy, upstreamUser: await withPassword(given.upstreamUser, "ask") };
   return settings.pac ? byScript(target, settings) : byOneProxy(target, settings);
 }
@@ -63,7 +61,9 @@ function byOneProxy(target: Target, settings: Settings): Carrier {
 
 /** A script's answer is a list to fail over, so the tunnel takes a proxy's whole pipeline. */
 async function byScript(target: Target, { proxy, ...options }: Settings): Promise<Carrier> {
-  const engine = new Engine(compileOn(runtime, { ...options, ...EVERYWHERE, upstream: proxy }), networkOf(runtime));
+  // As an allow rule, a private address that the user has named passes the guard. A name that leads to one does not.
+  const config = compileOn(runtime, { ...options, allow: authority(target), noVia: true, upstream: proxy });
+  const engine = new Engine(config, networkOf(runtime));
   await checkPacFile(engine);
   reportRouting(engine.state);
   async function carry(local: Channel): Promise<void> {
