@@ -57,6 +57,9 @@ const SUITES: Record<string, Job[]> = {
   interop: [
     ...onEach("interop"),
     ...RUNTIMES.map((runner) => ({ name: `embedded on ${runner}`, runner, folder: "embedded" })),
+    ...(["deno", "bun"] as const).flatMap((runner) =>
+      ["core", "property"].map((folder) => ({ name: `${folder} in memory on ${runner}`, runner, folder }))
+    ),
     { name: "the one file under Wine", runner: "node24", folder: "wine" },
   ],
   oldest: [

@@ -34,6 +34,9 @@ describe("a config that extends others", () => {
         assertMatch(stdout + stderr, expected);
       }),
     );
+    const env = { UNDERPASS_DENY: "x.test" };
+    const { stderr } = await execute(t, cli(["--check", "--config", "job.toml"]), { cwd, env });
+    assertMatch(stderr, /UNDERPASS_DENY replaces org.base.toml:5: deny, and so drops "bad.test"/);
   });
 
   test("is an error if it goes in a circle, or names a file that is missing", async (t) => {

@@ -27,17 +27,14 @@ test("sends an upload again whole from buffers that are reused, also if its last
   }
 });
 
-test("fails an upload that cannot be held only if it is challenged, and names the cause", async (t) => {
-  const shortages = [[{ spoolRoom: 100_000 }, "the disk is full"], [{ openSpool: undefined }, "has no openSpool"]];
-  await Promise.all(shortages.map(async ([shortage, cause]) => {
-    const world = memoryWorld(t);
-    Object.assign(world.network, shortage);
-    const [challenged, free] = await Promise.all([upload(world), upload(world, { site: "open" })]);
-    assertEquals([await challenged.client.status(), challenged.company.carried], [502, []]);
-    assertMatch((await challenged.proxy.records.next()).reason, new RegExp(`not held to send again .*${cause}`));
-    assertEquals([await free.client.status(), free.company.carried], [200, [`PUT ${digest(BODY)}`]]);
-    assertEquals(world.network.spools.size, 0);
-  }));
+test("fails an upload that overfills the spool only if it is challenged, and names the cause", async (t) => {
+  const world = memoryWorld(t);
+  world.network.spoolRoom = 100_000;
+  const [challenged, free] = await Promise.all([upload(world), upload(world, { site: "open" })]);
+  assertEquals([await challenged.client.status(), challenged.company.carried], [502, []]);
+  assertMatch((await challenged.proxy.records.next()).reason, /not held to send again .the disk is full/);
+  assertEquals([await free.client.status(), free.company.carried], [200, [`PUT ${digest(BODY)}`]]);
+  assertEquals(world.network.spools.size, 0);
 });
 
 test("closes the spool of a client that leaves in the middle of its upload", async (t) => {

@@ -75,8 +75,9 @@ describe("Digest", () => {
 });
 
 describe("the challenge loop", () => {
-  test("sends large content on if no challenge comes, and never cut short if one comes too late", async (t) => {
+  test("without a spool, sends large content on if no challenge comes, and never cut short if one comes late", async (t) => {
     const [clock, world] = [fakeClock(t), memoryWorld(t)];
+    world.network.openSpool = undefined;
     for (
       const [site, readsFirst, size, status] of [["open", false, 5e6, 200], ["a", true, 2e6, 200], [
         "a",
@@ -94,7 +95,7 @@ describe("the challenge loop", () => {
         status,
         status === 200 ? [`POST ${digest(noise(size))}`] : [],
       ]);
-      if (status === 502) assertMatch((await proxy.records.next()).reason, /than can be held to send again$/);
+      if (status === 502) assertMatch((await proxy.records.next()).reason, /not held to send again .*no openSpool/);
     }
   });
 });

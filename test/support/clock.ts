@@ -8,6 +8,8 @@ export class FakeClock {
   now = 1_000_000;
   timers = new Map();
   #real = { setTimeout, clearTimeout };
+  /** Only on Bun is it the object's own. */
+  #realNow = Object.getOwnPropertyDescriptor(performance, "now");
 
   constructor() {
     globalThis.setTimeout = (run, ms = 0) => {
@@ -20,7 +22,8 @@ export class FakeClock {
 
   restore() {
     Object.assign(globalThis, this.#real);
-    delete performance.now;
+    if (this.#realNow) Object.defineProperty(performance, "now", this.#realNow);
+    else delete performance.now;
   }
 
   /** Lets all run that needs no time to pass. */
