@@ -12,10 +12,16 @@ import { isPermitted } from "../permissions.ts";
 import { defineHelpers, type Facts } from "./helpers.ts";
 import { type Result, type Run, serveRuns, type Setup } from "./thread.ts";
 
-const LIMITS: Setup["limits"] = { memoryBytes: 64 * 2 ** 20, runMs: 1000, answerLength: 4096 };
-/** Bun can neither interrupt nor end a thread that is in WebAssembly, so one that is silent for this long is left. */
+const LIMITS: Setup["limits"] = {
+  memoryBytes: 64 * 2 ** 20,
+  runMs: 1000,
+  // Deno cannot end a thread that is in WebAssembly. Node can, and would abort here if it had no descriptor left.
+  interruptMs: "Deno" in globalThis ? 4000 : undefined,
+  answerLength: 4096,
+};
+/** QuickJS cannot interrupt one of its own functions, so a thread that is silent for this long is given up. */
 const SILENCE_MS = 5000;
-/** Each takes a core until it answers. */
+/** Bun can neither interrupt nor end such a thread, which takes a core until it answers. */
 const MAX_STUCK_THREADS = 2;
 const MAX_LOOKUPS = 16;
 /** Listing the interfaces is slow on some systems. */
@@ -111,7 +117,7 @@ class Sandbox implements PacScript {
       };
       const timer = setTimeout(() => {
         this.#thread = undefined;
-        endWhenHeard(thread);
+        endStuck(thread);
         finish(new Error(`it ran for more than ${SILENCE_MS} ms`));
       }, SILENCE_MS);
       thread.on("message", finish).on("error", finish);
@@ -130,7 +136,8 @@ class Sandbox implements PacScript {
   }
 }
 
-function endWhenHeard(thread: Worker): void {
+function endStuck(thread: Worker): void {
+  if (!("Bun" in globalThis)) return void thread.terminate();
   stuckThreads++;
   new Promise((resolve) => thread.on("message", resolve).on("exit", resolve)).then(() => {
     stuckThreads--;

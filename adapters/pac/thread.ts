@@ -20,7 +20,8 @@ export interface Setup {
   /** The source text of `defineHelpers`. */
   helpers: string;
   script: string;
-  limits: { memoryBytes: number; runMs: number; answerLength: number };
+  /** With `interruptMs`, V8 stops a run that QuickJS cannot, as in its own search of a long string. */
+  limits: { memoryBytes: number; runMs: number; interruptMs?: number; answerLength: number };
 }
 
 /** Without `call`, the script is only loaded. */
@@ -80,8 +81,8 @@ export async function serveRuns(load: (specifier: string) => Promise<Record<stri
     deadline = Date.now() + limits.runMs;
     evaluate(`underpass.begin(${JSON.stringify(facts)})`);
     try {
-      // QuickJS cannot interrupt its own functions, such as a search in a long string. V8 can.
-      const answer: string = runTask.runInContext(Object.assign(context, { task }), { timeout: 2 * limits.runMs });
+      const timeout = limits.interruptMs;
+      const answer: string = timeout ? runTask.runInContext(Object.assign(context, { task }), { timeout }) : task();
       result = answer.length > limits.answerLength ? { error: "its answer is too long" } : { answer };
     } catch (error) {
       if (!(error instanceof engine.JSException) || Date.now() > deadline) throw error;

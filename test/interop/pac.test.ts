@@ -1,15 +1,17 @@
 // PAC scripts: beside pactester, and in front of a real Squid.
 
-import { copyFileSync, readdirSync, readFileSync } from "node:fs";
+import { execFileSync } from "node:child_process";
+import { copyFileSync } from "node:fs";
 import http from "node:http";
 import { describe } from "node:test";
 import { pathToFileURL } from "node:url";
 import { BUNDLE, commandFor, ROOT } from "../../scripts/runtimes.ts";
 import { assertEquals, assertMatch, assertNotMatch } from "../support/assert.ts";
+import { dnsServer } from "../support/dns_server.ts";
 import { MICROSOFT, NAMES, NETSCAPE, scriptOf } from "../support/pac_samples.ts";
-import { connectHead } from "../support/peer.ts";
+import { basic, connectHead } from "../support/peer.ts";
 import { cli, execute, folder, LOOPBACK_FLAGS, RUNTIME, serving, start } from "../support/processes.ts";
-import { dial, listening, origin } from "../support/sockets.ts";
+import { dial, echoOrigin, listening, origin } from "../support/sockets.ts";
 import { eventually, test } from "../support/test.ts";
 import { greeter, ntlmSquid, SESSION, session } from "./company.ts";
 import { PAGE, shellWords, site, withHosts } from "./support.ts";
@@ -23,6 +25,11 @@ async function office(t) {
   const port = await listening(t, http.createServer((_, response) => response.end(script)));
   const pac = `http://127.0.0.1:${port}/proxy.pac`;
   return { ...squid, pac, flags: ["--pac", pac, "--upstream-auth", "auto", "--upstream-user", "CORP\\ann:sëcret"] };
+}
+
+/** Whether any of its threads is running. */
+function isBusy(pid) {
+  return /R/.test(execFileSync("ps", ["-L", "-o", "state=", "-p", String(pid)], { encoding: "utf8" }));
 }
 
 describe("a PAC script", () => {
@@ -138,25 +145,34 @@ describe("a PAC script", () => {
     const pac = folder(t).write(
       "a.pac",
       `function FindProxyForURL(url, host) {
-        if (host === "slow.test") "a".repeat(1e7).indexOf("a".repeat(5e6) + "b");
+        if (host === "slow.test" && dnsResolve("begun.test")) "a".repeat(1e7).indexOf("a".repeat(5e6) + "b");
         return "DIRECT";
       }`,
     );
-    const [proxy, banner] = [
-      await serving(t, [...LOOPBACK_FLAGS, "--pac", pac, "--direct", "localhost"]),
-      await greeter(t),
-    ];
-    const order = [];
+    const [dns, echo] = [await dnsServer(t, { "begun.test": ["127.0.0.1"] }), await echoOrigin(t)];
+    const proxy = await serving(t, [...LOOPBACK_FLAGS, "--pac", pac, "--dns", dns.address]);
+    const [client, order] = [await proxy.send(connectHead(echo.target)), []];
+    assertEquals(await client.status(), 200);
     const slow = proxy.status(connectHead("slow.test:443")).then((status) => order.push(status));
-    order.push(await proxy.status(connectHead(`localhost:${banner.port}`)));
+    await dns.questions.next();
+    await eventually(() => isBusy(proxy.child.pid));
+    order.push(await client.send("hi").then(() => client.text(2)));
     await slow;
-    assertEquals([...order, await proxy.status(connectHead(banner.target))], [200, 502, 200]);
+    assertEquals([...order, await proxy.status(connectHead(echo.target))], ["hi", 502, 200]);
     await proxy.status(connectHead("slow.test:443"));
     // Bun cannot stop such a thread, so it must not start a third.
-    assertEquals(await proxy.status(connectHead(banner.target)), RUNTIME === "bun" ? 502 : 200);
-    if (RUNTIME === "bun") return;
-    const running = (task) => / R /.test(readFileSync(`/proc/${proxy.child.pid}/task/${task}/stat`, "utf8"));
-    await eventually(() => !readdirSync(`/proc/${proxy.child.pid}/task`).some(running));
+    assertEquals(await proxy.status(connectHead(echo.target)), RUNTIME === "bun" ? 502 : 200);
+    if (RUNTIME !== "bun") await eventually(() => !isBusy(proxy.child.pid));
+  });
+
+  test("still runs when no descriptor is left, and the proxy lives on", async (t) => {
+    const pac = folder(t).write("a.pac", 'function FindProxyForURL(url, host) { return host + " is no answer"; }');
+    const proxy = await serving(t, ["--pac", pac, "--auth-keep-alive", "--user", "ann:x"]);
+    const client = await proxy.send(connectHead("a.test:443"));
+    assertMatch(await client.head(), /^HTTP\/1.1 407/);
+    execFileSync("prlimit", [`--pid=${proxy.child.pid}`, "--nofile=3:"]);
+    client.send(connectHead("a.test:443", basic("ann:x")));
+    assertMatch((await proxy.record(({ status }) => status !== 407)).reason, /it answered "a.test is no answer"/);
   });
 
   test("is a start-up error if it is a broken file, or QuickJS is not installed", async (t) => {
