@@ -4,6 +4,7 @@ import process from "node:process";
 import { describe } from "node:test";
 import { ROOT } from "../../scripts/runtimes.ts";
 import { assert, assertEquals, assertMatch, assertNotMatch } from "../support/assert.ts";
+import { origin } from "../support/sockets.ts";
 import { test } from "../support/test.ts";
 import { answers, ISOLATE, onWorkstation, ordinaryUser, outcomes, ROOT_ONLY, UID } from "./ordinary_user.ts";
 import { PAGE, site } from "./support.ts";
@@ -275,16 +276,17 @@ describe("the files under --isolate", () => {
   });
 
   test("reloads nothing that the command could have changed", async (t) => {
+    const { port } = await origin(t);
     const user = await ordinaryUser(t, {
       "project/rules/c.toml": 'allow-file = "allow.txt"',
       "project/rules/allow.txt": "a.test",
       "project/open.txt": "*",
     });
     const agent = await inProject(user, ["--isolate", "--auto-reload", "--config", "rules/c.toml"]);
-    replace(user, "project/rules/allow.txt", "localhost:5999");
+    replace(user, "project/rules/allow.txt", `localhost:${port}`);
     await agent.says(/: reloaded/);
     const changes = ["echo '*' >> rules/allow.txt", "touch rules/new", "mv rules gone", "mv ../project ../gone"];
-    assertEquals(await agent.ask(...changes, "nc -z 127.0.0.1 5999", "touch beside"), "no no no no yes yes");
+    assertEquals(await agent.ask(...changes, `nc -z 127.0.0.1 ${port}`, "touch beside"), "no no no no yes yes");
 
     symlinkSync("../open.txt", `${user.home}/project/rules/next`);
     renameSync(`${user.home}/project/rules/next`, `${user.home}/project/rules/allow.txt`);
@@ -294,20 +296,21 @@ describe("the files under --isolate", () => {
   });
 
   test("protects and reloads a config that another extends", async (t) => {
+    const { port } = await origin(t);
     const user = await ordinaryUser(t, {
       "project/job/c.toml": 'extends = "../org/base.toml"',
       "project/org/base.toml": 'allow = "a.test"',
     });
     const agent = await inProject(user, ["--isolate", "--auto-reload", "--config", "job/c.toml"]);
     const attempts = [
-      "nc -z 127.0.0.1 5999",
+      `nc -z 127.0.0.1 ${port}`,
       "echo x >> org/base.toml",
       "touch org/new",
       "mv org gone",
       "touch beside",
     ];
     assertEquals(await agent.ask(...attempts), "no no no no yes");
-    replace(user, "project/org/base.toml", 'allow = "localhost:5999"');
+    replace(user, "project/org/base.toml", `allow = "localhost:${port}"`);
     await agent.says(/: reloaded/);
     assertEquals(await agent.ask(...attempts), "yes no no no yes");
   });
