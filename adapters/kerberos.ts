@@ -75,9 +75,9 @@ async function firstToken(name: string, service: string): Promise<NegotiateToken
     // SPNEGO may only say that it has no mechanism, and Kerberos then says why.
     const cause = await initializeClient(name, { mechOID: GSS_MECH_OID_KRB5 }).then((context) => context.step(""))
       .then(() => general, (error) => error);
-    const note = name !== service && service.includes("@") ? `; ${TO_CHOOSE_A_REALM}` : "";
+    const remedy = remedyFor(cause, { isRealmUnused: name !== service && service.includes("@") });
     throw usageError(
-      phrase`there is no Kerberos ticket for ${service} (${messageOf(cause).trim()})${remedyFor(cause)}${note}`,
+      phrase`there is no Kerberos ticket for ${service} (${messageOf(cause).trim()})${remedy}`,
     );
   }
 }
@@ -102,8 +102,10 @@ function tokenOf(token: string, login: { context: Context; service: string }): N
 }
 
 /** The package gives only the system's words, so a cause that is not known here gets no remedy. */
-function remedyFor(cause: unknown): Phrase {
-  if (/not found in Kerberos database/i.test(messageOf(cause))) return phrase`; ${see("upstreamSpn")}`;
+function remedyFor(cause: unknown, { isRealmUnused }: { isRealmUnused: boolean }): Phrase {
+  if (/not found in Kerberos database/i.test(messageOf(cause))) {
+    return phrase`; ${see("upstreamSpn")}${isRealmUnused ? `; ${TO_CHOOSE_A_REALM}` : ""}`;
+  }
   return /no kerberos credentials|credentials cache|ticket expired/i.test(messageOf(cause)) ? "; run kinit" : "";
 }
 

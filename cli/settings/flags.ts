@@ -58,7 +58,7 @@ export const EXPLAIN_FLAGS = { as: { value: "USER", parse: read.text, help: "Jud
 export const CONNECT_FLAGS = {
   proxy: { value: "URL", parse: read.text, help: "An http, https or socks proxy (default: HTTPS_PROXY)" },
   pac: { value: "URL|FILE", parse: read.text, help: "Let this PAC script choose the proxy" },
-  allowPrivate: { value: "CIDR", ...many(read.text), help: "Let DIRECT reach this private range" },
+  allowPrivate: { value: "CIDR", ...many(read.text), help: "With --pac, reach this private range" },
   upstreamAuth: SETTINGS.upstreamAuth,
   upstreamUser: { ...SETTINGS.upstreamUser, parse: read.text },
   upstreamSpn: SETTINGS.upstreamSpn,

@@ -18,6 +18,9 @@ export class Replay {
   #isWanted = true;
   #pending: Promise<Read> | undefined;
   #rounds = 0;
+  /** The last round that has had all of the content. */
+  #wholeRound = 0;
+  #isReleased = false;
   #waitEnds = 0;
   #endWait: (() => void) | undefined;
 
@@ -38,7 +41,7 @@ export class Replay {
   fromStart({ isLast }: { isLast: boolean }): Content {
     const [round, nextHeld] = [++this.#rounds, this.#held.reader()];
     this.#waitEnds = performance.now() + CHALLENGE_WAIT_MS;
-    if (isLast) this.release();
+    if (isLast) [this.#isWanted, this.#waitEnds] = [false, 0];
     const read = async (): Promise<Read> => {
       while (round === this.#rounds) {
         if (!this.#holdsAll) return this.#content.read();
@@ -46,7 +49,10 @@ export class Replay {
         if (part) return { done: false, value: await part };
         if (this.#pending || this.#isWanted && this.#held.whyFull === undefined) {
           const read = await (this.#pending ??= this.#hold());
-          if (read.done) return read;
+          if (!read.done) continue;
+          this.#wholeRound = Math.max(this.#wholeRound, round);
+          if (this.#isReleased) this.release();
+          return read;
         } else if (performance.now() < this.#waitEnds) await this.#wait();
         else this.#stopHolding();
       }
@@ -66,10 +72,11 @@ export class Replay {
     this.#endWait?.();
   }
 
-  /** Called when no further round will come. */
+  /** Called when the response has begun, which may take long. Only what its round has yet to send is still needed. */
   release(): void {
-    this.#isWanted = false;
+    [this.#isWanted, this.#isReleased] = [false, true];
     this.stopWaiting();
+    if (this.#wholeRound === this.#rounds) this.#stopHolding();
   }
 
   /** Called when the request is over. */

@@ -3,7 +3,7 @@
 
 import { ignore, noAnswer, ProxyError } from "../errors.ts";
 import { badResponse } from "../http/field_line.ts";
-import type { ResponseHead } from "../http/head.ts";
+import { fieldValue, type ResponseHead } from "../http/head.ts";
 import type { Message } from "../http/message.ts";
 import { CHALLENGE_WAIT_MS, Replay } from "../http/replay.ts";
 import { absoluteForm, requestToSend } from "../http/rewrite.ts";
@@ -133,7 +133,8 @@ class PlainRequest implements Repeatable {
   async stay(challenge: ResponseHead): Promise<boolean> {
     if (await this.ending !== "reusable") return false;
     if (this.#isLarge && this.#readsFirst !== "yes") {
-      this.#readsFirst = "maybe";
+      // Squid never reads first, so its silence only means that its checker is slow.
+      this.#readsFirst = isSquids(challenge) ? "no" : "maybe";
       return false;
     }
     return this.within(() => this.#options.proxy.link.stay(challenge, this.method));
@@ -147,6 +148,10 @@ class PlainRequest implements Repeatable {
   within<T>(task: (signal: AbortSignal) => Promise<T>): Promise<T> {
     return this.#options.watchdog.run(task, { ms: this.#options.answerTimeout, onTimeout: noAnswer });
   }
+}
+
+function isSquids({ fields }: ResponseHead): boolean {
+  return fieldValue(fields, "x-squid-error") !== undefined || /^squid\b/i.test(fieldValue(fields, "server") ?? "");
 }
 
 function ifInTime<T>(work: Promise<T>): Promise<T | undefined> {

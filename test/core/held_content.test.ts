@@ -37,6 +37,24 @@ test("fails an upload that overfills the spool only if it is challenged, and nam
   assertEquals(world.network.spools.size, 0);
 });
 
+test("closes the spool when the response begins, or if that is early, when all has been sent", async (t) => {
+  for (const early of [0, 1]) {
+    const world = memoryWorld(t);
+    const office = world.origin();
+    const proxy = world.proxy({ upstream: office.url, upstreamUser: "ann:right", upstreamAuth: "auto" });
+    const client = await proxy.send(`PUT http://a.test/ HTTP/1.1\r\nContent-Length: ${BODY.length}\r\n\r\n`);
+    client.send(BODY.subarray(0, BODY.length - early));
+    const server = await office.next();
+    await server.head().then(() => server.bytes(BODY.length - early));
+    assertEquals(world.network.spools.size, 1);
+    server.send("HTTP/1.1 200 OK\r\nContent-Length: 5\r\n\r\n");
+    assertEquals(await client.status(), 200);
+    if (early) client.send(BODY.subarray(-1));
+    await eventually(() => world.network.spools.size === 0);
+    assertEquals(proxy.records.all, []);
+  }
+});
+
 test("closes the spool of a client that leaves in the middle of its upload", async (t) => {
   const world = memoryWorld(t);
   const { client, company, proxy } = await upload(world, { bytes: BODY.subarray(0, -1) });

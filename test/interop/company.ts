@@ -28,14 +28,15 @@ function companySquid(t, scheme, program, { rules = "", env = [] } = {}) {
   );
 }
 
-/** `failures` counts the logins that the checker has refused. */
-export async function ntlmSquid(t, { scheme = "ntlm", password = PASSWORD, ...options } = {}) {
+/** `failures` counts the logins that the checker has refused. Each of its answers takes `seconds`. */
+export async function ntlmSquid(t, { scheme = "ntlm", password = PASSWORD, seconds = 0, ...options } = {}) {
   const { path, write } = folder(t);
   const checker = write(
     "check",
     `#!/bin/sh\nexport LANG=C.UTF-8\n${onPath("ntlm_auth")} --helper-protocol=${
       scheme === "ntlm" ? "squid-2.5-ntlmssp" : "gss-spnego"
-    } --domain=CORP --username=ann --password='${password}' | tee -a ${path}/said`,
+    } --domain=CORP --username=ann --password='${password}' |
+    while IFS= read -r line; do printf '%s\\n' "$line" >> ${path}/said; sleep ${seconds}; printf '%s\\n' "$line"; done`,
   );
   for (const [file, mode] of [[path, 0o755], [checker, 0o755], [write("said", ""), 0o666]]) chmodSync(file, mode);
   const { port } = await companySquid(t, scheme, checker, options);

@@ -88,6 +88,18 @@ describe("a company's proxy", () => {
     assertEquals(await session(t, ["-x", proxy.url]), SESSION);
   });
 
+  test("takes an upload with our NTLM when its checker is slow, as it takes curl's", async (t) => {
+    const [{ port }, { plainUrl }] = [await ntlmSquid(t, { password: "secret", seconds: 1.2 }), await site(t)];
+    const [upstream, login] = [`http://127.0.0.1:${port}`, "CORP/ann:secret"];
+    const flags = ["--upstream", upstream, "--upstream-auth", "ntlm", "--upstream-user", login];
+    const proxy = await serving(t, [...LOOPBACK_FLAGS, ...flags]);
+    const upload = ["curl", "-sf", "-m", "20", "--noproxy", "", "--data-binary", "@-", plainUrl, "-x"];
+    const pages = [[upstream, "--proxy-ntlm", "-U", login], [proxy.url]].map(async (through) =>
+      (await execute(t, [...upload, ...through], { input: "x".repeat(100_000) })).stdout
+    );
+    assertEquals(await Promise.all(pages), [PAGE, PAGE]);
+  });
+
   test("takes our Negotiate in two rounds, as it takes curl's", async (t) => {
     const [{ port }, files] = [await ntlmSquid(t, { scheme: "negotiate", password: "secret" }), folder(t)];
     const upstream = `http://localhost:${port}`;
@@ -175,7 +187,10 @@ describe("a company's proxy", () => {
   test("takes the user's Kerberos ticket as it takes curl's", async (t) => {
     const { env, proxy: upstream, command, logIn } = await realm(t);
     const flags = [...LOOPBACK_FLAGS, "--upstream-auth", "negotiate"];
-    const proxy = await serving(t, [...flags, "--upstream", upstream], { env, command });
+    const proxy = await serving(t, [...flags, "--upstream", upstream, "--upstream-spn", "HTTP/localhost@CORP.TEST"], {
+      env,
+      command,
+    });
     const banner = await greeter(t);
     assertEquals(await proxy.status(connectHead(banner.target)), 502);
     assertMatch((await proxy.nextRecord()).reason, /run kinit$/);
