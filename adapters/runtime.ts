@@ -11,7 +11,7 @@ export interface ListenOptions {
 
 export interface Listener {
   readonly port: number;
-  /** Stops accepting. Accepted sockets stay open. */
+  /** Stops accepting. Accepted sockets stay open, and on Deno one may still be handed over after this. */
   close(): void;
 }
 

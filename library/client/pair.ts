@@ -58,13 +58,15 @@ export class ProxyEnd {
     const candidates: NativeSocket[] = [];
     let ownPort: number | undefined;
     let look = ignore;
+    let isListening = true;
     const listener = await runtime.listen({ address: LOOPBACK, port: 0 }, (candidate) => {
-      if (candidates.length === MAX_CANDIDATES) return candidate.destroy!(true);
+      if (!isListening || candidates.length === MAX_CANDIDATES) return candidate.destroy!(true);
       candidates.push(candidate as NativeSocket);
       look();
     });
     this.#stopListening = () => {
       this.#stopListening = ignore;
+      isListening = false;
       listener.close();
       for (const stranger of candidates.splice(0)) stranger.destroy!(true);
     };

@@ -17,7 +17,7 @@ import { noise } from "../support/peer.ts";
 import { blackHole, descriptors, folder, LINUX_ONLY } from "../support/processes.ts";
 import { isBun, isDeno, socketWorld } from "../support/socket_world.ts";
 import { dial, echoOrigin, listening, origin } from "../support/sockets.ts";
-import { eventually, pick, test } from "../support/test.ts";
+import { Events, eventually, pick, test } from "../support/test.ts";
 import { LOOPBACK_ALLOWED } from "../support/world.ts";
 
 const RELAYED = { maxBandwidth: "1GB" };
@@ -174,6 +174,22 @@ describe("the client's pair of sockets", () => {
     assertEquals(await text((await client.socket(far.target)).end("own")), "own");
     assertEquals(await stranger.text(), "");
     await assertRejects(dial(t, port));
+  });
+
+  test("closes a connection that is handed over after its listener has closed", async (t) => {
+    const [far, handOvers] = [await echoOrigin(t), new Events()];
+    const listen = (place, onSocket) =>
+      runtime.listen(place, (socket, peer) => handOvers.push({ socket, finish: () => onSocket(socket, peer) }));
+    const records = new Events();
+    const options = { ...LOOPBACK_ALLOWED, ...RELAYED, onRecord: records.push };
+    const client = await createClientOn({ ...runtime, listen }, options);
+    client.socket(far.target).then((socket) => socket.on("error", () => {}), () => {});
+    const { socket, finish } = await handOvers.next();
+    await client.close({ grace: 0 }).then(() => records.next());
+    const [destroy, resets] = [socket.destroy.bind(socket), []];
+    socket.destroy = (reset) => (resets.push(reset), destroy(reset));
+    finish();
+    assertEquals(resets, [true]);
   });
 
   test("enforces requireTls, and cannot choose a port", async (t) => {
