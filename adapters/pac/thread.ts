@@ -42,16 +42,21 @@ export interface Result {
  */
 export async function serveRuns(load: (specifier: string) => Promise<Record<string, unknown>>): Promise<void> {
   const { parentPort, workerData } = await load("node:worker_threads") as typeof import("node:worker_threads");
-  const { createContext, Script } = await load("node:vm") as typeof import("node:vm");
   const { module, wasm, helpers, script, limits, first }: Setup & { first: Run } = workerData;
   const engine = await load(module) as unknown as Engine;
   const compiled = await WebAssembly.compile(wasm);
   const FIND = `typeof FindProxyForURLEx === "function" ? FindProxyForURLEx :
     typeof FindProxyForURL === "function" && FindProxyForURL`;
-  const [runTask, context] = [new Script("task()"), createContext()];
+  const perform = limits.interruptMs ? await interruptingAfter(limits.interruptMs) : (task: () => string) => task();
   let vm: Machine | undefined;
   let loadedFor: string | undefined;
   let deadline = 0;
+
+  async function interruptingAfter(timeout: number): Promise<(task: () => string) => string> {
+    const { createContext, Script } = await load("node:vm") as typeof import("node:vm");
+    const [call, context] = [new Script("task()"), createContext()];
+    return (task) => call.runInContext(Object.assign(context, { task }), { timeout });
+  }
 
   function evaluate(code: string): string {
     return vm!.evalCode(code).consume((handle) => handle.toString());
@@ -81,8 +86,7 @@ export async function serveRuns(load: (specifier: string) => Promise<Record<stri
     deadline = Date.now() + limits.runMs;
     evaluate(`underpass.begin(${JSON.stringify(facts)})`);
     try {
-      const timeout = limits.interruptMs;
-      const answer: string = timeout ? runTask.runInContext(Object.assign(context, { task }), { timeout }) : task();
+      const answer = perform(task);
       result = answer.length > limits.answerLength ? { error: "its answer is too long" } : { answer };
     } catch (error) {
       if (!(error instanceof engine.JSException) || Date.now() > deadline) throw error;
