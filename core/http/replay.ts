@@ -15,7 +15,6 @@ export class Replay {
   readonly #content: Content;
   readonly #held: HeldContent;
   #holdsAll = true;
-  #isWanted = true;
   #pending: Promise<Read> | undefined;
   #rounds = 0;
   /** The last round that has had all of the content. */
@@ -29,9 +28,12 @@ export class Replay {
     this.#held = new HeldContent(network);
   }
 
-  /** Set once content has been sent that there was no room to hold. */
-  get whyImpossible(): string | undefined {
-    return this.#holdsAll ? undefined : this.#held.whyFull ?? "no challenge was expected";
+  get isPossible(): boolean {
+    return this.#holdsAll;
+  }
+
+  get whyFull(): string | undefined {
+    return this.#held.whyFull;
   }
 
   /**
@@ -40,14 +42,14 @@ export class Replay {
    */
   fromStart({ isLast }: { isLast: boolean }): Content {
     const [round, nextHeld] = [++this.#rounds, this.#held.reader()];
-    this.#waitEnds = performance.now() + CHALLENGE_WAIT_MS;
-    if (isLast) [this.#isWanted, this.#waitEnds] = [false, 0];
+    this.#waitEnds = isLast ? 0 : performance.now() + CHALLENGE_WAIT_MS;
     const read = async (): Promise<Read> => {
       while (round === this.#rounds) {
         if (!this.#holdsAll) return this.#content.read();
         const part = nextHeld();
         if (part) return { done: false, value: await part };
-        if (this.#pending || this.#isWanted && this.#held.whyFull === undefined) {
+        const holdsMore = !isLast && !this.#isReleased && this.whyFull === undefined;
+        if (this.#pending || holdsMore) {
           const read = await (this.#pending ??= this.#hold());
           if (!read.done) continue;
           this.#wholeRound = Math.max(this.#wholeRound, round);
@@ -74,7 +76,7 @@ export class Replay {
 
   /** Called when the response has begun, which may take long. Only what its round has yet to send is still needed. */
   release(): void {
-    [this.#isWanted, this.#isReleased] = [false, true];
+    this.#isReleased = true;
     this.stopWaiting();
     if (this.#wholeRound === this.#rounds) this.#stopHolding();
   }

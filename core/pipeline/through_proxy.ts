@@ -125,9 +125,9 @@ class PlainRequest implements Repeatable {
   }
 
   whyNotAgain(): string | undefined {
-    if (this.#message.framing === 0) return undefined;
-    const cause = this.replay ? this.replay.whyImpossible : "no challenge was expected";
-    return cause && `its challenge came after content that is not held to send again (${cause})`;
+    if (this.#message.framing === 0 || this.replay?.isPossible) return undefined;
+    const cause = this.replay?.whyFull ?? "no challenge was expected";
+    return `its challenge came after content that is not held to send again (${cause})`;
   }
 
   async stay(challenge: ResponseHead): Promise<boolean> {
