@@ -105,6 +105,8 @@ describe("a PAC script", () => {
     const forwarder = start(t, command("forward", "0", target), { group: true });
     await dial(t, Number((await forwarder.says(/forwarding 127.0.0.1:(\d+)/))[1])).catch(() => {});
     await forwarder.says(advice);
+    const lone = await execute(t, cli(["connect", "--proxy", banner.url, "--allow-private", "127.0.0.0/8", target]));
+    assertEquals([lone.status, lone.stderr], [2, "underpass: --allow-private goes with --pac\n"]);
     assertEquals(banner.peers.all.length, 0);
     for (const words of [[target, "--allow-private", "127.0.0.0/8"], [banner.target]]) {
       await start(t, command("connect", ...words), { group: true }).says(/^hi$/, "stdout");
@@ -114,9 +116,9 @@ describe("a PAC script", () => {
   test("comes by https:// or file:, is fetched again at SIGHUP, and outlasts a broken successor", async (t) => {
     const files = folder(t);
     const { url, caFile } = await site(t, files.path);
-    const office = (name) =>
+    const upstream = (name) =>
       origin(t, { serve: (peer) => peer.head().then(() => peer.send(`HTTP/1.1 200 OK\r\n\r\n${name}`)) });
-    const [first, second] = [await office("1"), await office("2")];
+    const [first, second] = [await upstream("1"), await upstream("2")];
     const publish = ({ target }) => files.write("a.pac", `function FindProxyForURL() { return "PROXY ${target}"; }`);
     async function officeOf(proxy) {
       const client = await proxy.send(connectHead("a.test:443"));
